@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 import sparkfastals as sf
-from sparkfastals import memory, synthetic
+from sparkfastals.core import memory, synthetic
 
 CORES = 2
 HERE = Path(__file__).parent

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import sparkfastals as sf
 from benchmarks import common
-from sparkfastals.scoring.recommendations import recommend_frame
+from sparkfastals.scoring.spark.recommend import recommend_frame
 
 RANK, TOP = 32, 10
 BLOCK_SIZES = (4096, 1024, 16384)  # Spark's default first

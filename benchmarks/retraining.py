@@ -11,11 +11,11 @@ import warnings
 import numpy as np
 
 import sparkfastals as sf
-from sparkfastals.entries import Entries
+from sparkfastals.core.entries import Entries
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_local
-from sparkfastals.ops import holdout
-from sparkfastals.scoring import evaluate
+from sparkfastals.ops.retraining import holdout
+from sparkfastals.scoring.errors import evaluate
 
 
 def main(path: str) -> None:

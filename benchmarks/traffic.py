@@ -10,7 +10,7 @@ from unittest import mock
 
 import sparkfastals as sf
 from benchmarks import common
-from sparkfastals.engines.spark import SparkEngine
+from sparkfastals.engines.spark.rdd import SparkEngine
 
 RANK = 32
 

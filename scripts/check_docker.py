@@ -21,7 +21,7 @@ from pathlib import Path
 import pyspark
 import yaml
 
-from sparkfastals.ops.processes import running
+from sparkfastals.ops.launching.processes import running
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -11,15 +11,14 @@ from sparkfastals._version import __version__
 from sparkfastals.errors import ConvergenceWarning, DataWarning, InputError
 
 if TYPE_CHECKING:
-    from sparkfastals.decomposing import soft_svd
-    from sparkfastals.diagnosing import certify, largest_residuals
-    from sparkfastals.fitting import fit
-    from sparkfastals.model.model import Model
-    from sparkfastals.model.storage import load
-    from sparkfastals.observing import mult_by_xstar, mult_by_xstar_transpose, observed
-    from sparkfastals.paths import fit_path, lambda_max
-    from sparkfastals.scaling import bi_scale
-    from sparkfastals.unshrinking import unshrink
+    from sparkfastals.api.decomposing import soft_svd
+    from sparkfastals.api.diagnosing import certify, largest_residuals
+    from sparkfastals.api.fitting import fit
+    from sparkfastals.api.lambda_paths import fit_path, lambda_max
+    from sparkfastals.api.model import Model, load
+    from sparkfastals.api.observing import mult_by_xstar, mult_by_xstar_transpose, observed
+    from sparkfastals.api.standardizing import bi_scale
+    from sparkfastals.api.unshrinking import unshrink
 
     multByXstar = mult_by_xstar
     multByXstarTranspose = mult_by_xstar_transpose
@@ -30,11 +29,11 @@ _HOMES = {
     "largest_residuals": "diagnosing.largest_residuals",
     "unshrink": "unshrinking.unshrink",
     "soft_svd": "decomposing.soft_svd",
-    "bi_scale": "scaling.bi_scale",
-    "fit_path": "paths.fit_path",
-    "lambda_max": "paths.lambda_max",
-    "load": "model.storage.load",
-    "Model": "model.model.Model",
+    "bi_scale": "standardizing.bi_scale",
+    "fit_path": "lambda_paths.fit_path",
+    "lambda_max": "lambda_paths.lambda_max",
+    "load": "model.load",
+    "Model": "model.Model",
     "observed": "observing.observed",
     "mult_by_xstar": "observing.mult_by_xstar",
     "mult_by_xstar_transpose": "observing.mult_by_xstar_transpose",
@@ -69,7 +68,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     module, _, attribute = _HOMES[name].rpartition(".")
-    return getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
+    return getattr(importlib.import_module(f"{__name__}.api.{module}"), attribute)
 
 
 def __dir__() -> list[str]:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from sparkfastals.api.imputing import fit_table
 from sparkfastals.errors import require
-from sparkfastals.imputing import fit_table
-from sparkfastals.model.completing import refuse_dense
 from sparkfastals.options import FitOptions
+from sparkfastals.scoring.completing import refuse_dense
 
 require("sklearn", "sklearn")
 

@@ -10,6 +10,8 @@ from click.testing import CliRunner
 from sparkfastals.cli.main import cli
 from tests import connect_server
 
+pytest_plugins = ["tests.fixtures"]
+
 os.environ.update(
     SPARK_LOCAL_IP="127.0.0.1",
     PYSPARK_PYTHON=sys.executable,

@@ -23,11 +23,11 @@ def evaluate(
     path: str, source: str, reading: Any, where: Where, staging: str | None, as_json: bool
 ) -> None:
     """Measure a model's errors on the ratings in INPUT."""
-    from sparkfastals import scoring
     from sparkfastals.model.storage import load
+    from sparkfastals.scoring import errors
 
     model = load(path)
     with where.session() as session:
-        facts = scoring.evaluate(model, read_input(source, reading, session), staging)
+        facts = errors.evaluate(model, read_input(source, reading, session), staging)
     warn_of_unknown(facts["unknown"], facts["count"])
     emit(facts, as_json)

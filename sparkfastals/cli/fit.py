@@ -43,11 +43,11 @@ def fit(
     as_json: bool,
 ) -> None:
     """Fit a model to the ratings in INPUT."""
-    from sparkfastals import fitting, unshrinking
-    from sparkfastals.checkpoint import retained
-    from sparkfastals.model.model import summary
+    from sparkfastals.api import fitting, unshrinking
+    from sparkfastals.api.observing import observe
+    from sparkfastals.model.data import summary
     from sparkfastals.model.storage import check_destination
-    from sparkfastals.observing import observe
+    from sparkfastals.tuning.checkpoint import retained
 
     began = time.perf_counter()
     check_destination(out)

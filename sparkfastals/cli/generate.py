@@ -33,9 +33,9 @@ def generate(
     as_json: bool,
 ) -> None:
     """Write made-up ratings from 0.5 to 5, as a train file and a test file."""
-    from sparkfastals.filesystem import locate
+    from sparkfastals.core.locations import locate
+    from sparkfastals.core.synthetic import ratings
     from sparkfastals.io.write import write_table
-    from sparkfastals.synthetic import ratings
 
     folder = locate(out)
     train, test = (folder / f"{name}.{extension}" for name in ("train", "test"))

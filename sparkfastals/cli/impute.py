@@ -36,9 +36,9 @@ def impute(
     """Fill the gaps of a wide TABLE. Its labels and observed values are kept."""
     import numpy as np
 
-    from sparkfastals.filesystem import redact
-    from sparkfastals.imputing import fit_table
-    from sparkfastals.io.wide import read_wide, write_wide
+    from sparkfastals.api.imputing import fit_table
+    from sparkfastals.core.locations import redact
+    from sparkfastals.io.whole import read_wide, write_wide
     from sparkfastals.io.write import kind_of
 
     if not out.lower().endswith(".npy"):

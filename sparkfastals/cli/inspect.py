@@ -47,8 +47,8 @@ def inspect(
     model = load(path)
     facts = _describe(model, as_json)
     if source is not None:
-        from sparkfastals import diagnosing
-        from sparkfastals.observing import observe
+        from sparkfastals.api import diagnosing
+        from sparkfastals.api.observing import observe
 
         if certify:
             diagnosing.check_certifiable(model)
@@ -63,7 +63,7 @@ def inspect(
 
 
 def _describe(model: Any, as_json: bool) -> dict[str, Any]:
-    from sparkfastals.model.model import summary
+    from sparkfastals.model.data import summary
 
     facts = summary(model) | {"mean": model.mean, "singular_values": model.d.tolist()}
     if as_json:

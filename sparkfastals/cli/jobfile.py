@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import click
 
-from sparkfastals.cli.main import cli
 from sparkfastals.errors import InputError
 
 if sys.version_info >= (3, 11):
@@ -57,7 +56,7 @@ def use_job_file(ctx: click.Context, _: click.Parameter, path: str | None) -> No
 
 def read_job_file(path: str, ctx: click.Context) -> dict[str, Table]:
     """Check the whole file, and return each command's values as its flags would give them."""
-    from sparkfastals.filesystem import locate
+    from sparkfastals.core.locations import locate
 
     file = locate(path)
     if not file.is_file():
@@ -74,7 +73,7 @@ def read_job_file(path: str, ctx: click.Context) -> dict[str, Table]:
             "Upgrade sparkfastals."
         )
     try:
-        return dict(_tables(document, cli, "", ctx))
+        return dict(_tables(document, ctx.find_root().command, "", ctx))
     except InputError as error:
         raise InputError(f"In the job file {file}: {error}") from None
 
@@ -172,7 +171,7 @@ def _unknown(key: str, value: Any, title: str, known: list[str], ctx: click.Cont
 
 def _all_keys(ctx: click.Context) -> Iterator[tuple[str, dict[str, click.Parameter]]]:
     for name in ("fit", "retrain", "predict", "launch"):
-        command = cli.get_command(ctx, name)
+        command = ctx.find_root().command.get_command(ctx, name)  # type: ignore[attr-defined]
         assert command is not None
         yield name, _parameters(command)
         for child in getattr(command, "commands", {}).values():

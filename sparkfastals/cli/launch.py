@@ -13,7 +13,7 @@ import click
 from sparkfastals.cli.jobfile import JOB_FILE, config_option
 from sparkfastals.cli.options import Command, grouped
 from sparkfastals.errors import InputError
-from sparkfastals.ops.emr_options import EmrOptions
+from sparkfastals.ops.launching.emr_options import EmrOptions
 
 _JOB_FIRST = {"allow_interspersed_args": False}  # the flags after JOB are the job's own
 _COUNT = click.IntRange(min=1)
@@ -69,10 +69,10 @@ def local(
     JOB is a command with its arguments (fit ratings.csv --out model), or a .py script with its own.
     """
     from sparkfastals.cli.launched import Unmeasured, examine
-    from sparkfastals.ops import standalone
-    from sparkfastals.ops.submit import Job
+    from sparkfastals.ops.launching import standalone
+    from sparkfastals.ops.launching.submit import Job
 
-    launched = examine(list(job), ctx.meta.get(JOB_FILE))
+    launched = examine(list(job), ctx.meta.get(JOB_FILE), ctx.find_root().command)
     try:
         problem = launched.problem(shape)
     except Unmeasured as reason:  # Spark may yet read it, and the fit checks its own memory
@@ -134,11 +134,11 @@ def emr(
     JOB is a command with its arguments, or a .py script with its own. Its paths must be URIs.
     """
     from sparkfastals.cli.launched import examine
-    from sparkfastals.ops import emr as aws
-    from sparkfastals.ops.emr_plan import make_plan
-    from sparkfastals.ops.submit import Job
+    from sparkfastals.ops.launching import emr as aws
+    from sparkfastals.ops.launching.emr_plan import make_plan
+    from sparkfastals.ops.launching.submit import Job
 
-    launched = examine(list(job), ctx.meta.get(JOB_FILE))
+    launched = examine(list(job), ctx.meta.get(JOB_FILE), ctx.find_root().command)
     arguments, files = _for_another_machine(launched)
     plan = make_plan(Job(arguments, conf), launched.problem(shape), options, files)
     if dry_run:
@@ -150,7 +150,7 @@ def emr(
 
 def _for_another_machine(launched: Any) -> tuple[list[str], dict[str, bytes]]:
     """The job's arguments as they will be on the cluster, and the files that must go with them."""
-    from sparkfastals.filesystem import locate
+    from sparkfastals.core.locations import locate
 
     for name, path in launched.paths.items():
         is_table = launched.values.get("format") == "table" and path == launched.values.get(
@@ -172,7 +172,7 @@ def _for_another_machine(launched: Any) -> tuple[list[str], dict[str, bytes]]:
 
 @contextlib.contextmanager
 def _exit_codes(ctx: click.Context) -> Iterator[None]:
-    from sparkfastals.ops.processes import ClusterError, Interrupted
+    from sparkfastals.ops.launching.processes import ClusterError, Interrupted
 
     try:
         yield

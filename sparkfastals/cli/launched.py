@@ -9,14 +9,13 @@ from typing import Any
 import click
 import pyarrow.compute as pc
 
-from sparkfastals import memory
 from sparkfastals.cli.jobfile import JOB_FILE
-from sparkfastals.cli.main import cli
+from sparkfastals.core import memory
+from sparkfastals.core.locations import Location, locate, redact
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import Location, locate, redact
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.model.pointer import follow
-from sparkfastals.ops.sizing import GIB, Problem
+from sparkfastals.ops.launching.sizing import GIB, Problem
 from sparkfastals.options import FitOptions
 
 _SCRIPTS = {"train.py": "fit", "score.py": "predict", "retrain.py": "retrain"}  # those of jobs/
@@ -54,12 +53,13 @@ class Unmeasured(InputError):
         )
 
 
-def examine(arguments: list[str], job_file: str | None) -> Launched:
+def examine(arguments: list[str], job_file: str | None, commands: Any) -> Launched:
     """Parse the job's command line as the job itself will, so that a mistake costs no cluster."""
     name = _command_name(arguments[0])
     if name is None:
         return Launched(arguments, {}, {}, None)
-    command = cli.get_command(click.Context(cli), name)
+    root = click.Context(commands, info_name="sparkfastals")
+    command = commands.get_command(root, name)
     flags = {flag for parameter in command.params for flag in parameter.opts} if command else set()
     if command is None or "--master" not in flags:
         raise InputError(
@@ -67,9 +67,10 @@ def examine(arguments: list[str], job_file: str | None) -> Launched:
             "retrain, or a .py script."
         )
     if job_file and "--config" in flags:
-        own = command.make_context(name, arguments[1:], resilient_parsing=True).meta.get(JOB_FILE)
+        trial = command.make_context(name, arguments[1:], root, resilient_parsing=True)
+        own = trial.meta.pop(JOB_FILE, None)
         arguments = arguments if own else [arguments[0], "--config", job_file, *arguments[1:]]
-    ctx = command.make_context(f"sparkfastals {name}", arguments[1:])
+    ctx = command.make_context(name, arguments[1:], root)
     if ctx.params.get("master") or ctx.params.get("remote"):
         raise InputError(
             "The launcher chooses the cluster, so the job cannot set `master` or `remote`. Remove "

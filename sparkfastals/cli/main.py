@@ -49,7 +49,7 @@ class _Commands(click.Group):
             except BrokenPipeError:
                 raise
             except (InputError, MissingExtraError, OSError) as error:
-                from sparkfastals.filesystem import redact
+                from sparkfastals.core.locations import redact
 
                 remedy = ""
                 if isinstance(error, OSError):

@@ -44,14 +44,13 @@ def path(
     as_json: bool,
 ) -> None:
     """Fit at a falling series of λ, and show each one's rank and held-out error."""
-    from sparkfastals import paths
-    from sparkfastals.diagnosing import opened
+    from sparkfastals.api import lambda_paths
+    from sparkfastals.api.observing import observe, opened
     from sparkfastals.model.storage import check_destination
-    from sparkfastals.observing import observe
 
     began = time.perf_counter()
-    plan = paths.PathOptions(_grid(steps, lambdas), holdout, folds)
-    paths.refuse_lambda(options)
+    plan = lambda_paths.PathOptions(_grid(steps, lambdas), holdout, folds)
+    lambda_paths.refuse_lambda(options)
     if out is not None:
         if not plan.shares:
             raise InputError("--out needs held-out entries to choose a model. Raise --holdout.")
@@ -63,7 +62,7 @@ def path(
         opened(data, {}) as blocks,
     ):
         click.echo(f"Read {data}", err=True)
-        for model, error, spread in paths.trace(blocks, options, plan, progress):
+        for model, error, spread in lambda_paths.trace(blocks, options, plan, progress):
             points.append(
                 {
                     "lambda": model.lam,

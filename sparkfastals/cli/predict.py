@@ -25,11 +25,12 @@ def predict(
     path: str, source: str, out: str, reading: Any, where: Where, staging: str | None, as_json: bool
 ) -> None:
     """Write user, item and prediction for each row of PAIRS, in its order."""
-    from sparkfastals.engines.workers import explain_failures
-    from sparkfastals.filesystem import redact
-    from sparkfastals.io.write import kind_of, write_frame
+    from sparkfastals.core.locations import redact
+    from sparkfastals.engines.spark.workers import explain_failures
+    from sparkfastals.io.spark.writing import write_frame
+    from sparkfastals.io.write import kind_of
     from sparkfastals.model.storage import load
-    from sparkfastals.scoring.predictions import count_pairs, predict_frame
+    from sparkfastals.scoring.spark.predictions import count_pairs, predict_frame
 
     kind_of(out)
     serving.protect_inputs(out, source, model=path)

@@ -38,12 +38,13 @@ def recommend(
     as_json: bool,
 ) -> None:
     """Write user, item, rank and score for each user's best items."""
-    from sparkfastals.engines.workers import explain_failures
-    from sparkfastals.filesystem import redact
-    from sparkfastals.io.write import kind_of, write_frame, write_table
-    from sparkfastals.model.recommend import check_k, recommend_tables
+    from sparkfastals.core.locations import redact
+    from sparkfastals.engines.spark.workers import explain_failures
+    from sparkfastals.io.spark.writing import write_frame
+    from sparkfastals.io.write import kind_of, write_table
     from sparkfastals.model.storage import load
-    from sparkfastals.scoring.recommendations import recommend_frame
+    from sparkfastals.scoring.recommend import check_k, recommend_tables
+    from sparkfastals.scoring.spark.recommend import recommend_frame
 
     check_k(top)
     kind_of(out)
@@ -65,7 +66,7 @@ def recommend(
 
 def _as_in_model(model: Any, users: tuple[str, ...]) -> Any:
     """The ids in the model's own type, unless some are not in it."""
-    from sparkfastals.ids import lookup
+    from sparkfastals.core.ids import lookup
 
     rows = lookup(model.users.ids, users)
     if rows.min() >= 0:

@@ -33,7 +33,7 @@ def report(
     as_json: bool,
 ) -> None:
     """Describe a model on one HTML page, with its errors on the ratings in INPUT."""
-    from sparkfastals.filesystem import locate, redact
+    from sparkfastals.core.locations import locate, redact
     from sparkfastals.io.write import replacing
     from sparkfastals.model.storage import load
     from sparkfastals.report import charts, findings, page

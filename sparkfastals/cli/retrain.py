@@ -12,7 +12,7 @@ from sparkfastals.cli.reading import reading_options
 from sparkfastals.cli.session import Where, engine_options, spark_options
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.ops.policy import METRICS, Policy
+from sparkfastals.ops.retraining.policy import METRICS, Policy
 from sparkfastals.options import EngineOptions, FitOptions
 
 NOT_PUBLISHED = 3
@@ -64,8 +64,8 @@ def retrain(
 
     Exits with 0 if the model was published, and with 3 if the old one stays.
     """
-    from sparkfastals.ops import retrain as runs
-    from sparkfastals.ops.store import Store
+    from sparkfastals.ops.retraining import run as runs
+    from sparkfastals.ops.retraining.store import Store
 
     store = Store(path)
     if rollback or rollback_to:
@@ -104,12 +104,12 @@ def _run(
     engine: EngineOptions,
     progress: bool | None,
 ) -> dict[str, Any]:
-    from sparkfastals import fitting
-    from sparkfastals.checkpoint import retained
-    from sparkfastals.filesystem import locate
-    from sparkfastals.observing import observe, read_entries
-    from sparkfastals.ops import retrain as runs
-    from sparkfastals.ops.store import file_name
+    from sparkfastals.api import fitting
+    from sparkfastals.api.observing import observe, read_entries
+    from sparkfastals.core.locations import locate
+    from sparkfastals.ops.retraining import run as runs
+    from sparkfastals.ops.retraining.store import file_name
+    from sparkfastals.tuning.checkpoint import retained
 
     # A folder for each run, so that what a failed run left cannot stop the next one.
     folder = locate(checkpoint) / file_name(run_id) if checkpoint else None

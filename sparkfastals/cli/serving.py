@@ -31,7 +31,7 @@ def read_input(source: str, reading: Any, session: Any, ratings: bool = True) ->
 
 def protect_inputs(out: str, *inputs: str | None, model: str | None = None) -> None:
     """Refuse a result that would take the place of an input, or of one of the model's files."""
-    from sparkfastals.filesystem import locate
+    from sparkfastals.core.locations import locate
 
     def resolved(path: Any) -> str:
         place = locate(path)

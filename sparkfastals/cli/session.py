@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from sparkfastals import memory
 from sparkfastals.cli.options import grouped
+from sparkfastals.core import memory
 from sparkfastals.errors import InputError, require
 from sparkfastals.options import EngineOptions
 

@@ -36,10 +36,10 @@ def svd(
     **settings: Any,
 ) -> None:
     """The soft SVD of the complete matrix in INPUT, where an absent entry is zero."""
-    from sparkfastals import decomposing
-    from sparkfastals.model.model import summary
+    from sparkfastals.api import decomposing
+    from sparkfastals.api.observing import observe
+    from sparkfastals.model.data import summary
     from sparkfastals.model.storage import check_destination
-    from sparkfastals.observing import observe
 
     if out is not None:
         check_destination(out)

@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from sparkfastals import memory
+from sparkfastals.core import memory
+from sparkfastals.core.threads import parallel_map
 from sparkfastals.kernels.layout import aligned_empty
-from sparkfastals.threads import parallel_map
 
 USERS, ITEMS = 0, 1
 SIDES = (USERS, ITEMS)

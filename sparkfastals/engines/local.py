@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals import memory
+from sparkfastals.core import memory
+from sparkfastals.core.entries import Entries
+from sparkfastals.core.ids import MAX_IDS, encode
+from sparkfastals.core.threads import parallel_map, thread_count
 from sparkfastals.engines import sorting
 from sparkfastals.engines.base import ITEMS, USERS, Block, Engine, Rows, Task, Transform
 from sparkfastals.engines.summary import Ingested, Moments, refuse_empty, report_repeats
-from sparkfastals.entries import Entries
 from sparkfastals.errors import InputError
-from sparkfastals.ids import MAX_IDS, encode
-from sparkfastals.threads import parallel_map, thread_count
 
 _BLOCKS_A_THREAD = 6  # so that a thread with a heavy row is made up for by the others
 _SMALLEST_BLOCK = 20_000  # entries; handing less to a thread costs more than it saves

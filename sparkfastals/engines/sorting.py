@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkfastals.core.threads import parallel_map
 from sparkfastals.kernels import csr as loops
-from sparkfastals.threads import parallel_map
 
 _RULES = {"mean": loops.MEAN, "last": loops.LAST, "sum": loops.SUM, "error": loops.MEAN}
 

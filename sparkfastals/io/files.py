@@ -10,8 +10,8 @@ from urllib.parse import unquote
 
 from pyarrow import fs
 
+from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.io.columns import listing
 from sparkfastals.io.streams import Stream, is_data_name
 

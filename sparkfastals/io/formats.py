@@ -4,17 +4,18 @@ import contextlib
 import re
 from collections.abc import Callable, Iterable, Iterator
 
+from sparkfastals.core.locations import redact
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import redact
-from sparkfastals.io import streams, tables
-from sparkfastals.io.jsonlines import JsonLines
-from sparkfastals.io.matrixmarket import BANNER, MatrixMarket
-from sparkfastals.io.melt import WideText
-from sparkfastals.io.netflix import ITEM_LINE, Netflix
+from sparkfastals.io import streams
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.rows import Part
 from sparkfastals.io.streams import Stream
-from sparkfastals.io.text import LongText, TextFormat
+from sparkfastals.io.tables import typed_columns
+from sparkfastals.io.tables.melt import WideText
+from sparkfastals.io.text.base import LongText, TextFormat
+from sparkfastals.io.text.jsonlines import JsonLines
+from sparkfastals.io.text.matrixmarket import BANNER, MatrixMarket
+from sparkfastals.io.text.netflix import ITEM_LINE, Netflix
 
 _BINARY = ("parquet", "npy", "npz")
 _TEXT: dict[str, Callable[..., TextFormat]] = {
@@ -101,8 +102,10 @@ def _read_binary(
     stream: Stream, kind: str, options: ReadOptions, ratings: bool, partition: dict[str, str | None]
 ) -> Iterable[Part]:
     if kind == "parquet":
-        return tables.read(tables.from_parquet(stream.seekable_file(), partition), options, ratings)
-    from sparkfastals.io import matrices
+        return typed_columns.read(
+            typed_columns.from_parquet(stream.seekable_file(), partition), options, ratings
+        )
+    from sparkfastals.io.tables import matrices
 
     if kind == "npy":
         return matrices.read_array(matrices.load_npy(stream), options, ratings)

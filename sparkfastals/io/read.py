@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.entries import Entries, SparkEntries
+from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import Location
-from sparkfastals.io import files, formats, rows, tables
-from sparkfastals.io.frames import is_spark_frame, read_frame
+from sparkfastals.io import files, formats, rows
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.rows import Part
+from sparkfastals.io.spark.frames import is_spark_frame, read_frame
+from sparkfastals.io.tables import typed_columns
 
 __all__ = ["is_spark_frame", "read_local", "read_spark"]
 
@@ -35,7 +36,7 @@ def read_local(data: Any, options: ReadOptions, *, ratings: bool = True) -> Entr
             _files(place, found, options, ratings),
         )
     elif isinstance(data, np.ndarray) or hasattr(data, "tocoo"):
-        from sparkfastals.io import matrices
+        from sparkfastals.io.tables import matrices
 
         dense = isinstance(data, np.ndarray)
         name, shape = "the matrix", None if dense and data.dtype.names else data.shape
@@ -43,7 +44,7 @@ def read_local(data: Any, options: ReadOptions, *, ratings: bool = True) -> Entr
         parts = rows.checked(parts, name, options)
     else:
         name, source = as_columns(data, options)
-        parts = rows.checked(tables.read(source, options, ratings), name, options)
+        parts = rows.checked(typed_columns.read(source, options, ratings), name, options)
     table, tally = rows.join(parts, ratings)
     tally.warn()
     return Entries(table, tally.describe(name), shape)
@@ -89,7 +90,7 @@ def _narrowed(parts: Iterable[Part]) -> Iterator[Part]:
         yield part
 
 
-def as_columns(data: Any, options: ReadOptions) -> tuple[str, tables.Columns]:
+def as_columns(data: Any, options: ReadOptions) -> tuple[str, typed_columns.Columns]:
     """An in-memory table's columns, and what to call it."""
     package = {kind.__module__.split(".")[0] for kind in type(data).__mro__}
     if "pyspark" in package:
@@ -98,12 +99,14 @@ def as_columns(data: Any, options: ReadOptions) -> tuple[str, tables.Columns]:
             "on Spark or, if it is small, pass its toPandas()."
         )
     if "pandas" in package and hasattr(data, "iloc"):
-        return "the DataFrame", tables.from_pandas(data if data.ndim == 2 else data.to_frame())
+        return "the DataFrame", typed_columns.from_pandas(
+            data if data.ndim == 2 else data.to_frame()
+        )
     if isinstance(data, pa.RecordBatch):
         data = pa.Table.from_batches([data])
     if isinstance(data, pa.Table | dict) or hasattr(data, "__arrow_c_stream__"):
         try:
-            return "the table", tables.from_arrow(
+            return "the table", typed_columns.from_arrow(
                 data if isinstance(data, pa.Table) else pa.table(data)
             )
         except (pa.ArrowException, TypeError, OverflowError) as error:
@@ -132,6 +135,6 @@ def read_spark(
             f"Cannot read a {type(data).__name__} on Spark. Pass a Spark DataFrame, or a path or a "
             "table's name together with a session."
         )
-    from sparkfastals.io.sparkfiles import read_path
+    from sparkfastals.io.spark.sources import read_path
 
     return read_path(session, data, options, ratings)

@@ -17,8 +17,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.io import cells
 
 PathLike = str | os.PathLike[str] | Location
@@ -60,13 +60,6 @@ def write_table(
                 sink.write(_header(piece.column_names, kind))
             for batch in piece.to_batches(max(1024, _CELLS_A_STEP // max(piece.num_columns, 1))):
                 sink.write(cells.content(to_lines(batch, kind)))
-
-
-def write_frame(frame: Any, path: PathLike) -> None:
-    """Write a Spark DataFrame in its row order, as `write_table` would, without collecting it."""
-    from sparkfastals.io.sparkwrite import write
-
-    write(frame, path)
 
 
 @contextlib.contextmanager

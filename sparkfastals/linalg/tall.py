@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sparkfastals.core.threads import parallel_map
 from sparkfastals.kernels.layout import aligned_empty
-from sparkfastals.threads import parallel_map
 
 _CHUNK = 4096  # rows: small enough for the cache, and for float32 sums to stay accurate
 

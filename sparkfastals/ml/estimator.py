@@ -6,7 +6,9 @@ from typing import Any
 
 from pyspark.ml import Estimator
 
-from sparkfastals import fitting
+from sparkfastals.api import fitting
+from sparkfastals.api.observing import ingested
+from sparkfastals.core.threads import serial_blas
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame
@@ -14,10 +16,8 @@ from sparkfastals.ml.params import EstimatorParams
 from sparkfastals.ml.persistence import Persistent
 from sparkfastals.ml.summary import lambda_per_reg_param
 from sparkfastals.ml.transformer import MEAN_RATING, SoftImputeALSModel
-from sparkfastals.monitor import FitMonitor
-from sparkfastals.observing import ingested
 from sparkfastals.options import METHODS, EngineOptions, FitOptions, check_choice, check_number
-from sparkfastals.threads import serial_blas
+from sparkfastals.tuning.monitor import FitMonitor
 
 _ALS_METHODS = ("softimpute-als", "als")
 

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import types
 
-from sparkfastals.model.model import Model
-from sparkfastals.scoring.recommendations import spark_type
-from sparkfastals.scoring.shipping import Staging, ship
+from sparkfastals.model.data import ModelData
+from sparkfastals.scoring.spark.recommend import spark_type
+from sparkfastals.scoring.spark.shipping import Staging, ship
 
 _TASK_VALUES = 1 << 24
 _TYPES = {
@@ -31,15 +31,15 @@ def id_type(ids: pa.Array) -> str:
     return spark_type(ids)
 
 
-def has_offsets(model: Model) -> bool:
+def has_offsets(model: ModelData) -> bool:
     return model.options.center != "none"
 
 
-def width(model: Model) -> int:
+def width(model: ModelData) -> int:
     return model.options.rank + 2 * has_offsets(model)
 
 
-def factor_frame(model: Model, session: Any, side: str, staging: Staging) -> Any:
+def factor_frame(model: ModelData, session: Any, side: str, staging: Staging) -> Any:
     """A row of `id` and `features` for each of the "users" or "items"."""
     ids = getattr(model, side).ids
     spark_kind, arrow_kind = _TYPES[id_type(ids)]
@@ -64,7 +64,7 @@ def _batches(
         yield pa.record_batch([ids, lists], schema=schema)
 
 
-def _features(model: Model, side: str, rows: np.ndarray) -> np.ndarray:
+def _features(model: ModelData, side: str, rows: np.ndarray) -> np.ndarray:
     """The factors, zeros up to the rank asked for, then (mean + bias, 1) or (1, bias)."""
     own = getattr(model, side)
     features = np.zeros((len(rows), width(model)), np.float32)

@@ -19,10 +19,10 @@ from pyspark.ml import Transformer
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
+from sparkfastals.api.model import Model, as_model
+from sparkfastals.core.locations import redact
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import redact
 from sparkfastals.model import storage
-from sparkfastals.model.model import Model
 
 FORMAT_VERSION = 1
 _FILES = (storage.MANIFEST, "users.parquet", "items.parquet")
@@ -140,7 +140,7 @@ def _read_model(session: Any, path: str) -> Model:
                 with Path(folder, name).open("r+b") as file:
                     file.seek(offset)
                     file.write(data)
-            return storage.load(folder)
+            return as_model(storage.load(folder))
         except AnalysisException:
             raise InputError(
                 f"{redact(path)} has lost its model/ folder. Restore a copy."

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfastals.model.model import Model
-from sparkfastals.solvers.problem import mean_count
+from sparkfastals.model.data import ModelData
+from sparkfastals.solvers.shared.problem import mean_count
 
 
 def lambda_per_reg_param(counts: Iterable[np.ndarray]) -> float:
@@ -35,7 +35,7 @@ class TrainingSummary:
     seconds: float
 
     @classmethod
-    def of(cls, model: Model) -> "TrainingSummary":
+    def of(cls, model: ModelData) -> "TrainingSummary":
         return cls(
             objectiveHistory=model.history,
             totalIterations=len(model.history),

@@ -5,15 +5,15 @@ from typing import Any
 from pyspark.ml import Model as SparkModel
 from pyspark.sql import SparkSession, functions
 
+from sparkfastals.api.model import Model
 from sparkfastals.errors import InputError
 from sparkfastals.io.read import is_spark_frame
 from sparkfastals.ml import factors
 from sparkfastals.ml.params import ModelParams
 from sparkfastals.ml.persistence import Persistent
 from sparkfastals.ml.summary import TrainingSummary
-from sparkfastals.model.model import Model
-from sparkfastals.scoring.predictions import quoted, with_predictions
-from sparkfastals.scoring.recommendations import recommend_frame
+from sparkfastals.scoring.spark.predictions import quoted, with_predictions
+from sparkfastals.scoring.spark.recommend import recommend_frame
 
 MEAN_RATING = "mean_rating"  # in the training notes, since an uncentred model's `mean` is zero
 

@@ -1,1 +1,1 @@
-"""The fitted model: predict, recommend, fold in, save, load."""
+"""A fitted model as data, and its storage."""

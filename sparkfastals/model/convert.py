@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from sparkfastals.core.ids import lookup
 from sparkfastals.engines.base import ITEMS, SIDES, USERS
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Standardization
 from sparkfastals.errors import InputError
-from sparkfastals.ids import lookup
-from sparkfastals.model.model import Model, Side, Training
-from sparkfastals.solvers.base import Run, Solver
-from sparkfastals.solvers.problem import Factors, Problem, weights_from
+from sparkfastals.model.data import ModelData, Side, Training
+from sparkfastals.solvers.shared.base import Run, Solver
+from sparkfastals.solvers.shared.problem import Factors, Problem, weights_from
 
 
 def to_model(
     data: Ingested, solver: Solver, run: Run, seconds: float, path: list[dict] | None = None
-) -> Model:
+) -> ModelData:
     problem = solver.problem
     unit = problem.standardization.unit
     size = unit**solver.loss_power
@@ -39,7 +39,7 @@ def to_model(
         path=path or [],
     )
     users, items = (_side(data.ids[side], problem, run.factors, side) for side in SIDES)
-    return Model(users, items, problem.standardization.mean, problem.options, training)
+    return ModelData(users, items, problem.standardization.mean, problem.options, training)
 
 
 def _side(ids: pa.Array, problem: Problem, factors: Factors, side: int) -> Side:
@@ -62,7 +62,7 @@ def aligned(known: Side, ids: pa.Array) -> Side:
     return Side(ids, known.bias[rows] * found, scale, known.count[rows] * found, factors)
 
 
-def to_factors(model: Model, ids: tuple[pa.Array, pa.Array], problem: Problem) -> Factors:
+def to_factors(model: ModelData, ids: tuple[pa.Array, pa.Array], problem: Problem) -> Factors:
     """A model's factors for these ids, in the problem's units. New ids get zeros."""
     standard = problem.standardization
 
@@ -81,7 +81,7 @@ def to_factors(model: Model, ids: tuple[pa.Array, pa.Array], problem: Problem) -
     return Factors(a, b, user_bias, item_bias)
 
 
-def to_start(model: Model, ids: tuple[pa.Array, pa.Array], problem: Problem) -> Factors:
+def to_start(model: ModelData, ids: tuple[pa.Array, pa.Array], problem: Problem) -> Factors:
     """A warm start: as `to_factors`, but new items get small random factors.
 
     At zero, new items that only new users have rated would never move. The more of the entries
@@ -98,7 +98,7 @@ def to_start(model: Model, ids: tuple[pa.Array, pa.Array], problem: Problem) -> 
     return factors
 
 
-def problem_of(model: Model, data: Ingested) -> Problem:
+def problem_of(model: ModelData, data: Ingested) -> Problem:
     """The model's problem on `data`, with its centres and scales, in float64. Close it."""
     users, items = map(aligned, (model.users, model.items), data.ids)
     if not (users.count.any() and items.count.any()):

@@ -2,10 +2,10 @@
 
 from html import escape
 
-from sparkfastals.model.model import Model
+from sparkfastals.model.data import ModelData
 
 
-def facts(model: Model) -> dict[str, str]:
+def facts(model: ModelData) -> dict[str, str]:
     training, options = model.training, model.options
     users, items = len(model.users.ids), len(model.items.ids)
     chosen = ", chosen by validation" if training.path and options.lam == "auto" else ""
@@ -40,5 +40,5 @@ def facts_table(shown: dict[str, str], caption: str = "") -> str:
     return f"<table>{title}{rows}</table>"
 
 
-def summary_html(model: Model) -> str:
+def summary_html(model: ModelData) -> str:
     return facts_table(facts(model), "sparkfastals model")

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
+from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import Location
 
 FORMAT = "sparkfastals store"
 FORMAT_VERSION = 1

@@ -20,9 +20,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparkfastals._version import __version__
+from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import TEMPORARY_SUFFIX, Location, locate
-from sparkfastals.model.model import Model, Side, Training
+from sparkfastals.model.data import ModelData, Side, Training
 from sparkfastals.model.pointer import follow
 from sparkfastals.options import FitOptions
 
@@ -59,7 +59,7 @@ def check_destination(path: Path) -> Location:
     return folder
 
 
-def save(model: Model, path: Path) -> None:
+def save(model: ModelData, path: Path) -> None:
     folder = check_destination(path)
     tables = dict(zip(_TABLES, map(_encode, (model.users, model.items)), strict=True))
     checksums = {name: _checksum(content) for name, content in tables.items()}
@@ -101,15 +101,12 @@ def _sole_writer(folder: Location) -> Iterator[None]:
         yield
 
 
-def load(path: Path) -> Model:
-    """Open a saved model, or the published version of a store, from a local path or a URI.
-
-    Nothing in it is ever run as code.
-    """
+def load(path: Path) -> ModelData:
+    """A saved model, or the published version of a store."""
     return follow(locate(path), _load)
 
 
-def _load(folder: Location) -> Model:
+def _load(folder: Location) -> ModelData:
     for _ in range(_LOAD_ATTEMPTS):  # more than one only while another process is saving
         manifest = _read_manifest(folder)
         tables = {name: _read_table(folder, name, manifest["tables"][name]) for name in _TABLES}
@@ -120,7 +117,9 @@ def _load(folder: Location) -> Model:
         try:
             options = FitOptions(**manifest["options"])
             users, items = (_decode(t, manifest["rank"], options.dtype) for t in tables.values())
-            return Model(users, items, manifest["mean"], options, Training(**manifest["training"]))
+            return ModelData(
+                users, items, manifest["mean"], options, Training(**manifest["training"])
+            )
         except (KeyError, TypeError, ValueError, pa.ArrowException) as error:
             raise _damaged(folder, f"its content is not as expected ({error})") from None
     raise InputError(f"{folder} kept changing while it was read. Load it when saving has stopped.")

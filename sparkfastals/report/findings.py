@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.diagnosing import certify, largest_residuals, why_not_certifiable
-from sparkfastals.entries import Entries, SparkEntries
+from sparkfastals.api.diagnosing import certify, largest_residuals, why_not_certifiable
+from sparkfastals.api.fitting import fit
+from sparkfastals.api.observing import Observed, observe
+from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.core.ids import lookup
 from sparkfastals.errors import ConvergenceWarning, InputError
-from sparkfastals.fitting import fit
-from sparkfastals.ids import lookup
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.model.convert import aligned
-from sparkfastals.model.model import Model
-from sparkfastals.observing import Observed, observe
+from sparkfastals.model.data import ModelData
 from sparkfastals.options import EngineOptions
 from sparkfastals.scoring.errors import Scored, sum_errors
+from sparkfastals.scoring.metrics import Errors
 from sparkfastals.tuning.certificate import Certificate
-from sparkfastals.tuning.metrics import Errors
 
 _GROUPS = 6  # of about equally many users
 _WORST = 10
@@ -53,7 +53,11 @@ class Findings:
 
 
 def examine(
-    model: Model, data: Data | None, train: Data | None, reading: ReadOptions, engine: EngineOptions
+    model: ModelData,
+    data: Data | None,
+    train: Data | None,
+    reading: ReadOptions,
+    engine: EngineOptions,
 ) -> Findings:
     """Errors on `data`, and the certificate on `train`. The training data can serve as both."""
     data = data or train
@@ -77,13 +81,13 @@ def examine(
     return Findings(accuracy, certificate)
 
 
-def _is_training(model: Model, data: Observed) -> bool:
+def _is_training(model: ModelData, data: Observed) -> bool:
     """Whether it has as many entries as the fit had, all with ids that the model knows."""
     sides = (model.users.ids, data.user_ids), (model.items.ids, data.item_ids)
     return data.entries == model.training.entries and all(lookup(*s).min() >= 0 for s in sides)
 
 
-def _on_training(model: Model, data: Observed) -> tuple[Model, Certificate | None]:
+def _on_training(model: ModelData, data: Observed) -> tuple[ModelData, Certificate | None]:
     above_lambda_max = (model.training.high - model.training.low) * data.entries or 1.0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -98,7 +102,7 @@ def _on_training(model: Model, data: Observed) -> tuple[Model, Certificate | Non
     return baseline, None if why_not_certifiable(model) else certify(model, data)
 
 
-def _by_activity(model: Model, baseline: Model, data: Data, staging: Any) -> list[Group]:
+def _by_activity(model: ModelData, baseline: ModelData, data: Data, staging: Any) -> list[Group]:
     counts = np.sort(model.users.count[model.users.count > 0])
     starts = np.unique(counts[np.arange(_GROUPS) * len(counts) // _GROUPS])
     ends = [*(starts[1:] - 1), counts[-1]]
@@ -116,7 +120,7 @@ def _by_activity(model: Model, baseline: Model, data: Data, staging: Any) -> lis
 
 def _measure(
     starts: np.ndarray, mean: float, user_level: np.ndarray, item_bias: np.ndarray,
-    model: Model, scored: Scored,
+    model: ModelData, scored: Scored,
 ) -> list[Errors]:  # fmt: skip
     """For each group, the model's errors and then the baseline's."""
     rows, columns = scored.rows, scored.columns

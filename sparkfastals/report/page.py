@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from sparkfastals._version import __version__
-from sparkfastals.diagnosing import why_not_certifiable
+from sparkfastals.api.diagnosing import why_not_certifiable
+from sparkfastals.model.data import ModelData, rating_span
 from sparkfastals.model.display import facts, facts_table
-from sparkfastals.model.model import Model, rating_span
 from sparkfastals.report import charts
 from sparkfastals.report.findings import Accuracy, Findings, Group
+from sparkfastals.scoring.metrics import Errors
 from sparkfastals.tuning.certificate import Certificate
-from sparkfastals.tuning.metrics import Errors
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c232b; background: #fff;
@@ -33,7 +33,7 @@ section { break-inside: avoid; }
 """
 
 
-def render(model: Model, name: str, findings: Findings) -> str:
+def render(model: ModelData, name: str, findings: Findings) -> str:
     sections = {
         "Convergence": _convergence(model),
         "λ path": _path(model),
@@ -50,12 +50,12 @@ def render(model: Model, name: str, findings: Findings) -> str:
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>Model report: {escape(name)}</title>
+<title>ModelData report: {escape(name)}</title>
 <style>{_STYLE}</style>
 </head>
 <body>
 <main>
-<h1>Model report</h1>
+<h1>ModelData report</h1>
 {_text(f"{name}, described by sparkfastals {__version__}", "aside")}
 {facts_table(facts(model) | _settings(model))}
 {body}
@@ -65,7 +65,7 @@ def render(model: Model, name: str, findings: Findings) -> str:
 """
 
 
-def _settings(model: Model) -> dict[str, str]:
+def _settings(model: ModelData) -> dict[str, str]:
     options = model.options
     clip = "none" if options.clip is None else "{:g} to {:g}".format(*options.clip)
     return {
@@ -97,7 +97,7 @@ def _number(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:#.4g}".rstrip(".")
 
 
-def _convergence(model: Model) -> str:
+def _convergence(model: ModelData) -> str:
     history = model.history
     if not history:
         return _text("This model took no iterations.", "aside")
@@ -111,7 +111,7 @@ def _convergence(model: Model) -> str:
     return verdict + charts.convergence(history)
 
 
-def _path(model: Model) -> str:
+def _path(model: ModelData) -> str:
     points = model.training.path
     if not points:
         return _text("This model holds no path. Fit with --lambda auto to see one.", "aside")
@@ -124,7 +124,7 @@ def _path(model: Model) -> str:
     )
 
 
-def _spectrum(model: Model) -> str:
+def _spectrum(model: ModelData) -> str:
     if not model.rank:
         return _text("The rank is 0: at this λ the model is its mean and biases alone.", "warning")
     energy = np.cumsum((model.d / model.d[0]) ** 2)
@@ -135,7 +135,7 @@ def _spectrum(model: Model) -> str:
     ) + charts.spectrum(model.d)
 
 
-def _activity(model: Model, accuracy: Accuracy | None) -> str:
+def _activity(model: ModelData, accuracy: Accuracy | None) -> str:
     if accuracy is None:
         return _text("Not measured. Give held-out ratings: report MODEL INPUT.", "aside")
     groups, span = accuracy.groups, rating_span(model)
@@ -179,7 +179,7 @@ def _activity(model: Model, accuracy: Accuracy | None) -> str:
     return "".join(parts)
 
 
-def _certificate(model: Model, certificate: Certificate | None) -> str:
+def _certificate(model: ModelData, certificate: Certificate | None) -> str:
     if reason := why_not_certifiable(model):
         return _text(f"This model cannot be certified: {reason}", "aside")
     if certificate is None:

@@ -1,5 +1,1 @@
-"""Using a model on data: errors, predictions and recommendations, in process and on Spark."""
-
-from sparkfastals.scoring.errors import evaluate
-
-__all__ = ["evaluate"]
+"""All that uses a model: predictions, errors, recommendations, folding in and completing."""

@@ -12,17 +12,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkfastals.engines.workers import explain_failures
-from sparkfastals.entries import Entries, SparkEntries
+from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.model.model import Model, predict_positions, rating_span
-from sparkfastals.scoring.predictions import positions, slices
-from sparkfastals.scoring.shipping import Staging, gathered, ship
-from sparkfastals.tuning.metrics import Errors
+from sparkfastals.model.data import ModelData, rating_span
+from sparkfastals.scoring.metrics import Errors
+from sparkfastals.scoring.predictions import positions, predict_positions, slices
+from sparkfastals.scoring.spark.shipping import Staging, gathered, ship
 
 
 def evaluate(
-    model: Model, entries: Entries | SparkEntries, staging: Staging = None
+    model: ModelData, entries: Entries | SparkEntries, staging: Staging = None
 ) -> dict[str, Any]:
     """rmse, mae, nmae, count and unknown. Every row counts, also one that repeats a pair."""
     (errors,) = sum_errors(model, entries, _overall, staging)
@@ -39,19 +39,19 @@ class Scored:
     actual: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, table: pa.Table) -> "Scored":
+    def of(cls, model: ModelData, table: pa.Table) -> "Scored":
         rows, columns = positions(model, table["user"], table["item"])
         actual = table["rating"].to_numpy().astype(np.float64)
         return cls(rows, columns, predict_positions(model, rows, columns), actual)
 
 
-def _overall(model: Model, scored: Scored) -> list[Errors]:
+def _overall(model: ModelData, scored: Scored) -> list[Errors]:
     unknown = int(np.count_nonzero((scored.rows < 0) | (scored.columns < 0)))
     return [Errors.of(scored.predicted, scored.actual, unknown)]
 
 
 def sum_errors(
-    model: Model, entries: Entries | SparkEntries, measure: Any, staging: Staging = None
+    model: ModelData, entries: Entries | SparkEntries, measure: Any, staging: Staging = None
 ) -> list[Errors]:
     """Add up `measure(model, scored)`, a list of `Errors`, over all the entries."""
     if isinstance(entries, Entries):
@@ -72,7 +72,7 @@ def sum_errors(
 
 
 def _measure_on_spark(
-    model: Model, entries: SparkEntries, measure: Any, staging: Staging
+    model: ModelData, entries: SparkEntries, measure: Any, staging: Staging
 ) -> list[list[Errors]]:
     frame = entries.frame.select("user", "item", "rating")
     work = functools.partial(_measure_partition, ship(model, frame.sparkSession, staging), measure)

@@ -6,133 +6,40 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals import ids
-from sparkfastals.entries import Entries, SparkEntries
-from sparkfastals.errors import InputError
-from sparkfastals.io.frames import id_expression
-from sparkfastals.model.model import Model, predict_positions
-from sparkfastals.scoring.shipping import Staging, gathered, ship
+from sparkfastals.core import ids
+from sparkfastals.core.entries import Entries
+from sparkfastals.model.data import ModelData
 
-_ROWS = 1 << 21  # scored at once
+_ROWS = 1 << 21  # looked up at once
+_CHUNK = 1 << 14  # pairs scored at once
 
 
 def slices(table: pa.Table) -> Iterator[pa.Table]:
     return (table.slice(start, _ROWS) for start in range(0, max(len(table), 1), _ROWS))
 
 
-def positions(model: Model, users: Any, items: Any) -> tuple[np.ndarray, np.ndarray]:
+def positions(model: ModelData, users: Any, items: Any) -> tuple[np.ndarray, np.ndarray]:
     rows = ids.lookup(model.users.ids, users, "user id")
     return rows, ids.lookup(model.items.ids, items, "item id")
 
 
-def predict_tables(model: Model, pairs: Entries) -> Iterator[tuple[pa.Table, int]]:
+def predict_positions(model: ModelData, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Predictions for positions in the model's ids, where -1 is an unknown id."""
+    users, items = model.users, model.items
+    out = np.empty(len(rows))
+    for start in range(0, len(rows), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        u, i = rows[part], columns[part]
+        product = np.einsum("ij,ij->i", users.factors[u], items.factors[i], dtype=np.float64)
+        product *= users.scale[u] * items.scale[i] * ((u >= 0) & (i >= 0))
+        out[part] = model.mean + users.bias[u] * (u >= 0) + items.bias[i] * (i >= 0) + product
+    return out if model.options.clip is None else np.clip(out, *model.options.clip, out=out)
+
+
+def predict_tables(model: ModelData, pairs: Entries) -> Iterator[tuple[pa.Table, int]]:
     """user, item and prediction, in parts, each with its number of pairs with an unknown id."""
     for part in slices(pairs.table.select(["user", "item"])):
         rows, columns = positions(model, *part.columns)
         predicted = pa.array(predict_positions(model, rows, columns))
         unknown = int(np.count_nonzero((rows < 0) | (columns < 0)))
         yield part.append_column("prediction", predicted), unknown
-
-
-def predict_frame(model: Model, pairs: SparkEntries, staging: Staging = None) -> Any:
-    """A DataFrame of user, item and prediction."""
-    frame = pairs.frame.orderBy("order") if "order" in pairs.frame.columns else pairs.frame
-    return with_predictions(model, frame.select("user", "item"), staging=staging)
-
-
-def count_pairs(pairs: SparkEntries) -> int:
-    """Count the rows, and refuse those that lack an id."""
-    if pairs.count is not None:
-        return pairs.count
-    lacking = "count_if(`user` IS NULL OR item IS NULL)"
-    count, bad = pairs.frame.selectExpr("count(*)", lacking).first()
-    if bad:
-        raise InputError(
-            f"{bad:,} rows of {pairs.description} have a missing or fractional id. Correct them, "
-            "or drop them with --skip-bad-rows."
-        )
-    return count
-
-
-def with_predictions(
-    model: Model,
-    frame: Any,
-    user_col: str = "user",
-    item_col: str = "item",
-    prediction_col: str = "prediction",
-    *,
-    unknown: str = "fallback",
-    staging: Staging = None,
-) -> Any:
-    """`frame` with a column of predictions (double) added. Runs no job.
-
-    Only the two ids cross to Python, in Arrow batches, so the other columns may be of any type.
-    A row with a null or unknown id gets the model's `"fallback"`, `"nan"`, or is left out
-    (`"drop"`).
-    """
-    from pyspark.sql import functions
-
-    shipped = ship(model, frame.sparkSession, staging)
-
-    def predict(batches: Iterator[tuple[Any, ...]]) -> Iterator[Any]:
-        import pandas
-
-        for held in gathered(batches, shipped.value, lambda batch: len(batch[0])):
-            columns = [pandas.concat(parts, ignore_index=True) for parts in zip(*held, strict=True)]
-            predicted = pandas.Series(_predict(shipped.value, unknown != "fallback", *columns))
-            start = 0
-            for batch in held:
-                yield predicted.iloc[start : (start := start + len(batch[0]))]
-
-    arguments = []
-    for name, role in ((user_col, "user"), (item_col, "item")):
-        column, kind = id_column(frame, name, role)
-        # pandas would turn integers with a null among them into floats, which lose 64-bit ids.
-        arguments += [functions.coalesce(column, functions.lit(0).cast(kind)), column.isNull()]
-    predicted = _iterator_udf(predict)(*arguments)
-    if unknown == "nan":
-        predicted = functions.coalesce(predicted, functions.lit(float("nan")))
-    result = frame.withColumn(prediction_col, predicted)
-    if unknown == "drop":
-        return result.where(functions.col(quoted(prediction_col)).isNotNull())
-    return result
-
-
-def _predict(
-    model: Model, strict: bool, users: Any, no_user: Any, items: Any, no_item: Any
-) -> np.ndarray:
-    rows, columns = positions(model, users, items)
-    rows, columns = np.where(no_user, -1, rows), np.where(no_item, -1, columns)
-    predicted = predict_positions(model, rows, columns)
-    if strict:
-        predicted[(rows < 0) | (columns < 0)] = np.nan  # which reaches Spark as null
-    return predicted
-
-
-def _iterator_udf(function: Any) -> Any:
-    from pandas import Series
-    from pyspark.sql.functions import pandas_udf
-
-    function.__annotations__ = {"batches": Iterator[tuple[Series, ...]], "return": Iterator[Series]}
-    make: Any = pandas_udf  # whose stubs lack the form that goes by annotations
-    return make(function, "double")
-
-
-def id_column(frame: Any, name: str, role: str) -> tuple[Any, str]:
-    """A column of `frame` as ids, read as a fit reads them, and its type: bigint or string."""
-    from pyspark.sql.functions import expr
-
-    named = [field for field in frame.schema if field.name == name]
-    named = named or [field for field in frame.schema if field.name.lower() == name.lower()]
-    if len(named) != 1:
-        raise InputError(
-            f"The DataFrame needs one column {name!r} for the {role}s, and its columns are "
-            f"{', '.join(frame.columns)}. Rename a column, or name another."
-        )
-    column = expr(id_expression(quoted(named[0].name), named[0].dataType.simpleString(), role))
-    kind = "string" if frame.select(column).dtypes[0][1] == "string" else "bigint"
-    return column.cast(kind), kind
-
-
-def quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"

@@ -5,9 +5,9 @@ import numpy as np
 from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block
 from sparkfastals.kernels.cholesky import solve_rows
 from sparkfastals.linalg import tall
-from sparkfastals.solvers import factored, residuals
-from sparkfastals.solvers.base import Solver
-from sparkfastals.solvers.problem import Factors
+from sparkfastals.solvers.shared import factored, residuals
+from sparkfastals.solvers.shared.base import Solver
+from sparkfastals.solvers.shared.problem import Factors
 
 Array = np.ndarray
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from sparkfastals.engines.base import ITEMS, USERS
 from sparkfastals.kernels.coordinate import SQUARED
-from sparkfastals.solvers import factored
-from sparkfastals.solvers.base import Solver
-from sparkfastals.solvers.problem import Factors
-from sparkfastals.solvers.robust import AbsoluteLoss
-from sparkfastals.solvers.sweeps import sweep
+from sparkfastals.solvers.shared import factored
+from sparkfastals.solvers.shared.base import Solver
+from sparkfastals.solvers.shared.problem import Factors
+from sparkfastals.solvers.shared.robust import AbsoluteLoss
+from sparkfastals.solvers.shared.sweeps import sweep
 
 _SWEEPS = 3
 _STEPS_A_DECADE = 8  # of the smoothing, which starts at one typical deviation of a rating

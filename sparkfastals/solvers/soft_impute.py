@@ -13,9 +13,9 @@ import numpy as np
 from sparkfastals.engines.base import USERS, Engine
 from sparkfastals.linalg import subspace
 from sparkfastals.linalg.penalties import McPlus, Nuclear, Penalty, Rank
-from sparkfastals.solvers import factored, residuals
-from sparkfastals.solvers.base import Monitor, Solver, iterate
-from sparkfastals.solvers.problem import Factors, Problem
+from sparkfastals.solvers.shared import factored, residuals
+from sparkfastals.solvers.shared.base import Monitor, Solver, iterate
+from sparkfastals.solvers.shared.problem import Factors, Problem
 from sparkfastals.solvers.unshrink import best_core, with_core
 
 _SVD_TOL = 1e-3

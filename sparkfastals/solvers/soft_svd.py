@@ -11,9 +11,9 @@ import numpy as np
 
 from sparkfastals.engines.base import ITEMS, USERS
 from sparkfastals.linalg import subspace, tall
-from sparkfastals.solvers import residuals
-from sparkfastals.solvers.base import Run
-from sparkfastals.solvers.problem import Factors, Problem
+from sparkfastals.solvers.shared import residuals
+from sparkfastals.solvers.shared.base import Run
+from sparkfastals.solvers.shared.problem import Factors, Problem
 from sparkfastals.solvers.soft_impute import from_svd
 
 Array = np.ndarray

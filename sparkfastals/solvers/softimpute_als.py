@@ -8,9 +8,9 @@ from sparkfastals.engines.base import ITEMS, USERS, Block
 from sparkfastals.kernels import ridge
 from sparkfastals.kernels.layout import pad
 from sparkfastals.linalg import tall
-from sparkfastals.solvers import factored, residuals
-from sparkfastals.solvers.base import Solver
-from sparkfastals.solvers.problem import Factors
+from sparkfastals.solvers.shared import factored, residuals
+from sparkfastals.solvers.shared.base import Solver
+from sparkfastals.solvers.shared.problem import Factors
 
 Array = np.ndarray
 CG_STEPS = 2

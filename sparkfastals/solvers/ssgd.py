@@ -14,11 +14,11 @@ import numpy as np
 from sparkfastals.engines.base import ITEMS
 from sparkfastals.errors import ConvergenceWarning
 from sparkfastals.linalg import subspace, tall
-from sparkfastals.solvers import factored, residuals, robust
-from sparkfastals.solvers.base import Solver
-from sparkfastals.solvers.entrywise import ClippedResiduals
-from sparkfastals.solvers.probing import probes
-from sparkfastals.solvers.problem import Factors, Problem
+from sparkfastals.solvers.shared import factored, residuals, robust
+from sparkfastals.solvers.shared.base import Solver
+from sparkfastals.solvers.shared.entrywise import ClippedResiduals
+from sparkfastals.solvers.shared.probing import probes
+from sparkfastals.solvers.shared.problem import Factors, Problem
 from sparkfastals.solvers.soft_impute import filled, from_svd
 
 Array = np.ndarray

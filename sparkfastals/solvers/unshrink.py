@@ -6,8 +6,8 @@ import numpy as np
 
 from sparkfastals.engines.base import USERS
 from sparkfastals.linalg import tall
-from sparkfastals.solvers import residuals
-from sparkfastals.solvers.problem import Factors, Problem
+from sparkfastals.solvers.shared import residuals
+from sparkfastals.solvers.shared.problem import Factors, Problem
 
 _MOST_STEPS = 200
 

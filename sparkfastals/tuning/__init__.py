@@ -1,1 +1,1 @@
-"""Choosing λ, and judging a fit."""
+"""Choosing λ, judging a fit, and keeping its progress."""

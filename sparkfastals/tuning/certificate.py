@@ -15,8 +15,8 @@ import numpy as np
 from sparkfastals.engines.base import ITEMS, SIDES, USERS
 from sparkfastals.linalg import tall
 from sparkfastals.linalg.lanczos import spectral_norm
-from sparkfastals.solvers import factored, residuals
-from sparkfastals.solvers.problem import Factors, Problem
+from sparkfastals.solvers.shared import factored, residuals
+from sparkfastals.solvers.shared.problem import Factors, Problem
 
 _LANCZOS_STEPS = 100
 

@@ -8,10 +8,11 @@ from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Cells, Chain
 from sparkfastals.errors import InputError
 from sparkfastals.options import FitOptions
-from sparkfastals.solvers.base import Monitor, Run, Solver, iterate, solver_for
-from sparkfastals.solvers.prepare import prepare
-from sparkfastals.solvers.problem import Factors, Problem
-from sparkfastals.tuning.path import error
+from sparkfastals.solvers.methods import solver_for
+from sparkfastals.solvers.shared.base import Monitor, Run, Solver, iterate
+from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.solvers.shared.problem import Factors, Problem
+from sparkfastals.tuning.auto_lambda import error
 
 _LOWEST = 0.02  # the last threshold of a default grid, as a share of the first
 _FIRST_RANK = 8

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from sparkfastals.threads import parallel_map
+from sparkfastals.core.threads import parallel_map
 
 
 @pytest.fixture(autouse=True)

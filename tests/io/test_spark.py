@@ -8,10 +8,11 @@ import pytest
 from pyarrow import parquet
 
 from sparkfastals.errors import InputError
-from sparkfastals.io import sparkfiles, sparktext, sparkwrite
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame, read_spark
-from sparkfastals.io.write import write_frame, write_table
+from sparkfastals.io.spark import parsing, sources, writing
+from sparkfastals.io.spark.writing import write_frame
+from sparkfastals.io.write import write_table
 from tests.io.support import random_file, read
 
 
@@ -24,7 +25,7 @@ def same(path, session, **options):
 @pytest.fixture
 def splitting(spark, monkeypatch):
     """A session that treats every file as large, and cuts it into a few splits."""
-    monkeypatch.setattr(sparktext, "SMALL_FILE", 0)
+    monkeypatch.setattr(parsing, "SMALL_FILE", 0)
     session = spark.newSession()
     session.conf.set("spark.sql.files.maxPartitionBytes", "400")
     session.conf.set("spark.sql.files.openCostInBytes", "0")
@@ -86,8 +87,8 @@ def test_parquet(any_session, tmp_path):
 
 
 def test_storage_that_only_spark_reaches(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(sparkfiles, "is_remote", lambda path: True)
-    monkeypatch.setattr(sparkwrite, "_reach", lambda path: None)
+    monkeypatch.setattr(sources, "is_remote", lambda path: True)
+    monkeypatch.setattr(writing, "_reach", lambda path: None)
     frame = spark.sql("SELECT '=x' user, 2L item, 3D rating")
     frame.write.partitionBy("item").parquet(str(tmp_path / "t"))
     assert same(tmp_path / "t", spark) == [("=x", 2, 3)]
@@ -178,7 +179,7 @@ def test_a_frame_is_written_as_a_table_is(any_session, tmp_path):
 
 
 def test_writing_to_a_disk_that_only_the_driver_has(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(sparkwrite, "_shares_disk", lambda session, place: False)
+    monkeypatch.setattr(writing, "_shares_disk", lambda session, place: False)
     held = spark.sparkContext._jsc.getPersistentRDDs().size()
     write_frame(spark.range(0, 9, 1, 2).sort("id", ascending=False), tmp_path / "a.csv")
     assert (tmp_path / "a.csv").read_text().split() == ["id", *"876543210"]

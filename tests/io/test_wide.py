@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from sparkfastals.errors import InputError
-from sparkfastals.io import wide
+from sparkfastals.io import whole
 from sparkfastals.io.options import ReadOptions
 from tests.io.support import read
 
@@ -81,27 +81,27 @@ def test_totals_and_odd_columns_are_pointed_out(saved):
 
 def test_filling_keeps_all_else(saved, tmp_path, small_chunks):
     path = saved('id,a,note,b\n007,1.25,"x, y",\n7,,,\n,,,\n7,0,\'=1,3\n')
-    table = wide.read_wide(path, ReadOptions(skip_cols="note"))
+    table = whole.read_wide(path, ReadOptions(skip_cols="note"))
     np.testing.assert_array_equal(table.values, [[1.25, np.nan], [np.nan, np.nan], [0, 3]])
     assert table.row_labels.to_pylist() == ["007", "7", "7"]
     assert table.column_labels.to_pylist() == ["a", "b"]
-    wide.write_wide(table, np.nan_to_num(table.values, nan=-0.5), tmp_path / "out.csv")
+    whole.write_wide(table, np.nan_to_num(table.values, nan=-0.5), tmp_path / "out.csv")
     expected = 'id,a,note,b\n007,1.25,"x, y",-0.5\n7,-0.5,,-0.5\n7,0,\'=1,3\n'
     assert (tmp_path / "out.csv").read_text() == expected
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.tsv.gz", "a.parquet", "a.npy"])
 def test_a_bare_matrix_comes_back_bare(saved, tmp_path, name):
-    table = wide.read_wide(saved("1.5,\n,\n0.1,3\n"), ReadOptions())
+    table = whole.read_wide(saved("1.5,\n,\n0.1,3\n"), ReadOptions())
     filled = np.nan_to_num(table.values, nan=1 / 3)
-    wide.write_wide(table, filled, tmp_path / name)
-    assert np.array_equal(wide.read_wide(tmp_path / name, ReadOptions()).values, filled)
+    whole.write_wide(table, filled, tmp_path / name)
+    assert np.array_equal(whole.read_wide(tmp_path / name, ReadOptions()).values, filled)
 
 
 def test_faults_and_limits_of_a_whole_table(saved, small_chunks, monkeypatch):
     path = saved("# note\nid,a,b\n" + "x,1,2\n" * 20 + "y,1,bad\n")
     with pytest.raises(InputError, match="line 23: in column 'b'"):
-        wide.read_wide(path, ReadOptions())
-    monkeypatch.setattr(wide, "MAX_CELLS", 10)
+        whole.read_wide(path, ReadOptions())
+    monkeypatch.setattr(whole, "MAX_CELLS", 10)
     with pytest.raises(InputError, match="may have 10 cells"):
-        wide.read_wide(path, ReadOptions())
+        whole.read_wide(path, ReadOptions())

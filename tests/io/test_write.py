@@ -10,8 +10,8 @@ import pyarrow as pa
 import pytest
 from pyarrow import fs
 
+from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
-from sparkfastals.filesystem import Location
 from sparkfastals.io.write import kind_of, write_table
 from tests.io.support import read, rows_of
 

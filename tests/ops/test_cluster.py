@@ -16,8 +16,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparkfastals as sf
-from sparkfastals.ops.bundle import build_wheel
-from sparkfastals.ops.submit import spark_program
+from sparkfastals.ops.launching.bundle import build_wheel
+from sparkfastals.ops.launching.submit import spark_program
 
 pytestmark = pytest.mark.cluster
 

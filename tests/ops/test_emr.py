@@ -14,11 +14,11 @@ import pytest
 from botocore.stub import Stubber
 
 from sparkfastals import InputError
-from sparkfastals.ops import emr, emr_plan, emr_step
-from sparkfastals.ops.bundle import WHEEL_NAME, build_wheel
-from sparkfastals.ops.emr_options import EmrOptions
-from sparkfastals.ops.processes import ClusterError
-from sparkfastals.ops.submit import Job
+from sparkfastals.ops.launching import emr, emr_plan, emr_step
+from sparkfastals.ops.launching.bundle import WHEEL_NAME, build_wheel
+from sparkfastals.ops.launching.emr_options import EmrOptions
+from sparkfastals.ops.launching.processes import ClusterError
+from sparkfastals.ops.launching.submit import Job
 
 ROOT = Path(__file__).parents[2]
 FIT = ["fit", "s3://data/ratings", "--out", "s3://data/model"]

@@ -3,8 +3,8 @@ import pyarrow as pa
 import pytest
 from scipy import stats
 
-from sparkfastals.entries import Entries, SparkEntries
-from sparkfastals.ops import holdout
+from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.ops.retraining import holdout
 
 
 def grid(users, items):

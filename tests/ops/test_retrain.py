@@ -11,12 +11,12 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparkfastals as sf
-from sparkfastals.entries import Entries
-from sparkfastals.ops import holdout
-from sparkfastals.ops import retrain as runs
-from sparkfastals.ops import store as stores
-from sparkfastals.ops.policy import Policy
-from sparkfastals.ops.store import Store
+from sparkfastals.core.entries import Entries
+from sparkfastals.ops.retraining import holdout
+from sparkfastals.ops.retraining import run as runs
+from sparkfastals.ops.retraining import store as stores
+from sparkfastals.ops.retraining.policy import Policy
+from sparkfastals.ops.retraining.store import Store
 
 ROOT = Path(__file__).parents[2]
 USELESS = ["--lambda", 1e6]

@@ -1,9 +1,11 @@
 import pytest
 
-from sparkfastals import InputError, memory
+from sparkfastals import InputError
 from sparkfastals.cli.launched import examine
-from sparkfastals.ops import sizing
-from sparkfastals.ops.sizing import GIB, Problem
+from sparkfastals.cli.main import cli
+from sparkfastals.core import memory
+from sparkfastals.ops.launching import sizing
+from sparkfastals.ops.launching.sizing import GIB, Problem
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -34,10 +36,10 @@ def test_a_given_size_stands_only_if_it_is_enough(name):
 def test_the_problem_is_measured_from_the_input_or_the_model(ratings_file, models, tmp_path):
     shape = len(models[0].user_ids), len(models[0].item_ids)
     fit = ["fit", str(ratings_file), "--out", "m", "--rank", "7", "--dtype", "float64"]
-    assert examine(fit, None).problem(None) == Problem(*shape, 7, "float64")
-    assert examine(fit, None).problem((5, 6)) == Problem(5, 6, 7, "float64")
+    assert examine(fit, None, cli).problem(None) == Problem(*shape, 7, "float64")
+    assert examine(fit, None, cli).problem((5, 6)) == Problem(5, 6, 7, "float64")
     models[0].save(tmp_path)
-    evaluate = examine(["evaluate", str(tmp_path), str(ratings_file)], None)
+    evaluate = examine(["evaluate", str(tmp_path), str(ratings_file)], None, cli)
     assert evaluate.problem(None) == Problem(*shape, models[0].rank)
 
 

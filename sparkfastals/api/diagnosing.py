@@ -1,0 +1,96 @@
+"""`certify` and `largest_residuals`: a fitted model, held against its data."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfastals.api.observing import opened
+from sparkfastals.engines.base import ITEMS, USERS
+from sparkfastals.errors import InputError
+from sparkfastals.model.convert import aligned, problem_of, to_factors
+from sparkfastals.model.data import ModelData
+from sparkfastals.options import check_integer
+from sparkfastals.solvers.shared import entrywise
+from sparkfastals.solvers.shared.problem import Factors
+from sparkfastals.tuning.certificate import Certificate, certificate
+
+
+def certify(model: ModelData, data: Any, **options: Any) -> Certificate:
+    """Bound how far the model's objective is above the best that any rank could reach.
+
+    Parameters
+    ----------
+    model : Model
+        Fitted with the squared loss and the nuclear norm, which is a convex problem.
+    data : anything that `fit` takes
+        The training data. `options` say how to read it.
+
+    Returns
+    -------
+    Certificate
+        With `gap`, `relative_gap`, `rank_limited` and more; `str` of it is a sentence.
+    """
+    check_certifiable(model)
+    tol = 1e-5 if model.options.dtype == "float32" else 1e-7
+    with opened(data, options) as blocks, problem_of(model, blocks) as problem:
+        factors = to_factors(model, blocks.ids, problem)
+        return certificate(problem, factors, model.lam / model.training.unit, tol)
+
+
+def check_certifiable(model: ModelData) -> None:
+    if reason := why_not_certifiable(check_model(model)):
+        raise InputError(f"This model cannot be certified: {reason}")
+
+
+def why_not_certifiable(model: ModelData) -> str | None:
+    remedy = "Fit with softimpute-als, als, soft-impute or cd-l2."
+    if model.training.notes.get("complete"):
+        return "it is the SVD of a complete matrix, which is optimal at its rank once it converges."
+    if model.options.robust:
+        return f"the bound holds for the squared loss, and this has the absolute loss. {remedy}"
+    if model.options.method == "hard-impute" or model.options.gamma is not None:
+        return f"its penalty is not convex. {remedy.removesuffix('.')}, without gamma."
+    return None
+
+
+def largest_residuals(model: ModelData, data: Any, k: int = 20, **options: Any) -> pa.Table:
+    """The k entries furthest from their predictions: after a robust fit, the likely corruptions.
+
+    Parameters
+    ----------
+    model : Model
+    data : anything that `fit` takes
+        `options` say how to read it. From Spark, only k entries of each block are collected.
+
+    Returns
+    -------
+    pyarrow.Table
+        Of user, item, rating, prediction and residual, by falling size of the residual.
+    """
+    check_model(model)
+    k = check_integer("k, the number of residuals,", k, 1, 10**7)
+    with opened(data, options) as blocks:
+        users, items = map(aligned, (model.users, model.items), blocks.ids)
+        a, b = (side.factors * side.scale[:, None] for side in (users, items))
+        factors = Factors(a, b, users.bias + model.mean, items.bias)
+        rows, columns, ratings, predictions = entrywise.largest(
+            blocks.engine, factors, k, model.options.clip
+        )
+    return pa.table(
+        {
+            "user": blocks.ids[USERS].take(rows),
+            "item": blocks.ids[ITEMS].take(columns.astype(np.int64)),
+            "rating": ratings,
+            "prediction": predictions,
+            "residual": ratings - predictions,
+        }
+    )
+
+
+def check_model(model: Any) -> ModelData:
+    if not isinstance(model, ModelData):
+        raise InputError(
+            f"The first argument is a {type(model).__name__}. Pass a model from fit or load."
+        )
+    return model

@@ -1,0 +1,133 @@
+"""`fit`: from any input to a model."""
+
+import dataclasses
+import os
+import time
+import warnings
+from typing import Any
+
+from sparkfastals.api.model import Model, as_model, load
+from sparkfastals.api.observing import ingested
+from sparkfastals.core.threads import serial_blas
+from sparkfastals.engines.summary import Ingested
+from sparkfastals.errors import ConvergenceWarning, InputError
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.model.convert import to_model, to_start
+from sparkfastals.model.data import ModelData
+from sparkfastals.options import EngineOptions, FitOptions, split_keywords
+from sparkfastals.solvers.methods import solver_for
+from sparkfastals.solvers.shared.base import Monitor, iterate
+from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.solvers.shared.problem import Factors
+from sparkfastals.tuning.auto_lambda import choose_lambda
+from sparkfastals.tuning.checkpoint import Checkpoint
+from sparkfastals.tuning.monitor import FitMonitor
+
+
+def fit(
+    data: Any,
+    *,
+    warm_start: ModelData | str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Model:
+    """Complete a matrix from its observed entries. Rows are users and columns are items.
+
+    Parameters
+    ----------
+    data : path, Spark or pandas DataFrame, Arrow table, ndarray, scipy.sparse or Observed
+        In an ndarray NaN is missing; in a sparse matrix every stored value is observed. A Spark
+        DataFrame is fitted on its own session and never collected. The rest run in process.
+    method : str, default "softimpute-als"
+        Or "als", "soft-impute", "hard-impute", "ssgd", "cd-l2" or "cd-l1": see docs/methods.md.
+    rank : int, default 64
+        An upper limit. λ decides the rank below it.
+    lam : float or "auto", default "auto"
+        "auto" walks a warm-started path on a validation split, then refits on all entries.
+    center : {"bias", "two-way", "users", "items", "mean", "none"}, default "bias"
+    scale : {"none", "users", "items", "both"}, default "none"
+    weighting : float in [0, 1], optional
+        A row's λ is λ · (count / mean count)^weighting. 0.5 for the two ALS methods, else 0.
+    accelerate : bool, default True
+        False takes the paper's update exactly.
+    clip : (low, high), optional
+        Limits predictions.
+    dtype : {"float32", "float64"}, default "float32"
+    max_iter, tol : optional
+        Stop at `max_iter`, or when an iteration lowers the objective by a share less than `tol`.
+    seed : int, default 0
+    gamma : float above 1, optional
+        soft-impute: the concave MC+ penalty in place of the nuclear norm.
+    loss, probing, nu, delta : optional
+        ssgd: "squared" or "absolute"; "columns", "rademacher" or "gaussian"; the scale-free step
+        size; and the scale-free regularisation, which sets λ.
+    warm_start : Model or path, optional
+        Start from this model's factors, matched by id.
+    checkpoint : path, optional
+        Keep progress in this folder, and resume from it. Emptied when the fit ends.
+    progress : bool, optional
+        Show a progress bar. By default, on a terminal and in a notebook.
+    user_col, item_col, rating_col, duplicates, blocks, ...
+        How to read the data and cut it up: see docs/input.md and docs/spark.md.
+
+    Returns
+    -------
+    Model
+    """
+    began = time.perf_counter()
+    settings, reading, engine = split_keywords(options, FitOptions, ReadOptions, EngineOptions)
+    start = open_warm_start(warm_start)
+    with ingested(data, reading, engine) as blocks, serial_blas():
+        blocks.engine.check_capacity(settings.rank, settings.dtype)
+        saved = None if checkpoint is None else Checkpoint(checkpoint, blocks, settings, start)
+        with FitMonitor(progress, saved) as monitor:
+            model = fit_ingested(blocks, settings, start, monitor, began)
+    warn_of_limits(model)
+    return model
+
+
+def open_warm_start(warm_start: Any) -> ModelData | None:
+    if isinstance(warm_start, str | os.PathLike):
+        return load(warm_start)
+    if warm_start is not None and not isinstance(warm_start, ModelData):
+        raise InputError(f"warm_start is a {type(warm_start).__name__}. Pass a model or its path.")
+    return warm_start
+
+
+def fit_ingested(
+    data: Ingested, options: FitOptions, start: ModelData | None, monitor: Monitor, began: float
+) -> Model:
+    kind = solver_for(options)
+    # The search never starts from `start`, which has seen the entries that it holds out.
+    searching = options.lam == "auto" and options.delta is None
+    choice = choose_lambda(data, options, monitor) if searching else None
+    with prepare(data, options) as problem:
+        unit = problem.standardization.unit
+        lam = choice.lam if choice else kind.given_lambda(problem)
+        warm = choice.factors if choice else Factors.zeros(data.engine.shape, options.dtype)
+        if start is not None:
+            warm = to_start(start, data.ids, problem)
+        solver = kind(problem, lam)
+        run = iterate(solver, warm, problem.rank_limit, monitor, "fit")
+    path = [
+        dataclasses.asdict(p) | {"lam": p.lam * unit**kind.lam_power, "error": p.error * unit}
+        for p in (choice.points if choice else [])
+    ]
+    return as_model(to_model(data, solver, run, time.perf_counter() - began, path))
+
+
+def warn_of_limits(model: Model) -> None:
+    options, messages = model.options, []
+    if not model.converged and options.tolerance > 0:
+        messages.append(
+            f"The fit stopped after {len(model.history)} iterations, before it converged. "
+            "Raise max_iter (--max-iter) or tol (--tol)."
+        )
+    if model.rank == options.rank < min(len(model.users.ids), len(model.items.ids)):
+        messages.append(
+            f"The rank limit of {options.rank} binds: at λ = {model.lam:.4g} the solution may have "
+            "a higher rank. The model is usable; a higher rank (--rank) may be more accurate."
+        )
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

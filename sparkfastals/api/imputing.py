@@ -1,0 +1,107 @@
+"""Filling a table's gaps: what `SoftImputer` and the `impute` command share."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sparkfastals.api.fitting import fit
+from sparkfastals.api.model import Model
+from sparkfastals.core.memory import refuse_beyond_memory
+from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.options import FitOptions, check_choice
+from sparkfastals.scoring.completing import fill, refuse_dense
+
+_ENTRY_BYTES = 48  # while observed cells are sorted into blocks
+_SPREAD_RATIO = 3.0  # of the whole table's spread to a narrow column's, where units differ
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """A model of (values − mean) / scale, with a mean and a scale for each column."""
+
+    model: Model
+    mean: np.ndarray
+    scale: np.ndarray
+    clip: tuple[float, float] | None
+    standardized: bool
+
+    def filled(self, values: np.ndarray, new_rows: bool) -> np.ndarray:
+        """A copy with no NaN. Unless they are new, the rows are those that were fitted."""
+        refuse_dense(values.shape, copies=3)
+        rows = np.full(len(values), -1) if new_rows else np.arange(len(values))
+        result = _standard(values, self.mean, self.scale)
+        fill(self.model, result, rows, np.arange(values.shape[1]))
+        result *= self.scale
+        result += self.mean
+        if self.clip is not None:
+            np.clip(result, *self.clip, out=result)
+        np.copyto(result, values, where=~np.isnan(values))
+        return result.astype(values.dtype, copy=False)
+
+
+def fit_table(
+    values: np.ndarray, options: FitOptions, standardize: Any, progress: bool | None
+) -> Imputation:
+    """`standardize` is True, False or "auto"."""
+    check_choice("standardize", standardize, ("auto", True, False))
+    refuse_dense(values.shape, copies=3)
+    counts = np.count_nonzero(~np.isnan(values), axis=0)
+    if not counts.any():
+        raise InputError("Every value of the table is missing. Check that it is the right table.")
+    refuse_beyond_memory(
+        3 * 8 * values.size + _ENTRY_BYTES * int(counts.sum()),
+        f"Fitting a table of {len(values):,} × {len(counts):,}",
+        "Fit on a sample of the rows, or on Spark with `sparkfastals fit --wide`.",
+    )
+    if len(empty := np.flatnonzero(counts == 0)):
+        warnings.warn(
+            f"{len(empty):,} columns have no value at all, such as number {empty[0] + 1} of the "
+            "columns of values. What fills them says nothing; drop them.",
+            DataWarning,
+            stacklevel=3,
+        )
+    mean, scale = _column_moments(values, counts, options.robust)
+    clip = options.clip
+    if standardize == "auto":
+        # A λ, a centring or a scaling that was asked for is meant for the values as they are.
+        free = (options.lam, options.center, options.scale) == ("auto", "bias", "none")
+        standardize = free and clip is None and _units_differ(mean, scale, counts)
+    if standardize:
+        values, options = _standard(values, mean, scale), replace(options, clip=None)
+    else:
+        mean, scale = np.zeros(len(counts)), np.ones(len(counts))
+    model = fit(values, progress=progress, **vars(options))
+    return Imputation(model, mean, scale, clip, bool(standardize))
+
+
+def _standard(values: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A constant column becomes zeros."""
+    return (values - mean) / np.where(scale > 0, scale, np.inf)
+
+
+def _column_moments(
+    values: np.ndarray, counts: np.ndarray, robust: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's centre and spread. The spread of a constant column is exactly 0."""
+    mean, scale = np.zeros(len(counts)), np.zeros(len(counts))
+    for at in np.flatnonzero(counts):
+        column = values[~np.isnan(values[:, at]), at].astype(np.float64)
+        mean[at] = np.median(column)
+        if (offsets := column - mean[at]).any():
+            size = np.abs(offsets).max()  # so that squares neither overflow nor vanish
+            if robust:
+                scale[at] = np.median(np.abs(offsets[offsets != 0]))
+            else:
+                mean[at], scale[at] = column.mean(), size * np.std(offsets / size)
+    return mean, scale
+
+
+def _units_differ(mean: np.ndarray, scale: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether a tenth of the values lie in columns far narrower than the table as a whole."""
+    if not scale.any():
+        return bool(np.ptp(mean[counts > 0]) > 0)
+    spreads = np.hypot(scale, mean - np.average(mean, weights=counts))
+    whole = spreads.max() * np.sqrt(np.average((spreads / spreads.max()) ** 2, weights=counts))
+    return bool(np.average(_SPREAD_RATIO * scale < whole, weights=counts) >= 0.1)

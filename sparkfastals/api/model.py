@@ -1,0 +1,149 @@
+"""`Model` and `load`. A method imports what it needs, so that predicting never loads numba."""
+
+import os
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfastals.core import ids
+from sparkfastals.errors import InputError
+from sparkfastals.model import storage
+from sparkfastals.model.data import ModelData
+from sparkfastals.model.display import summary_html
+from sparkfastals.options import check_choice
+from sparkfastals.scoring.predictions import predict_positions
+
+
+class Model(ModelData):
+    """A completed matrix, as `fit` and `load` return it.
+
+    The prediction for user u and item i is::
+
+        mean + bias[u] + bias[i] + scale[u] · scale[i] · (factors[u] · factors[i])
+
+    limited to `clip` if that was set. An unknown id has a bias and factors of zero.
+
+    Attributes
+    ----------
+    user_ids, item_ids : ndarray
+        The ids, as integers or strings, in the order of the rows of `u` and `v`.
+    u, d, v : ndarray of shapes (users, rank), (rank,) and (items, rank)
+        The SVD of the low-rank part, with d positive and falling.
+    rank, lam, objective, history, converged
+        The rank found, the λ used, the final objective, the objective at each iteration, and
+        whether the tolerance was met.
+    """
+
+    def predict(self, users: Any, items: Any) -> np.ndarray:
+        """Predict the rating of each (user, item) pair.
+
+        Parameters
+        ----------
+        users, items : sequence of ids, or one id
+            Of equal length; a single id is paired with every id of the other side.
+
+        Returns
+        -------
+        ndarray of float64, of shape (pairs,)
+            Where an id is unknown: the mean, plus the bias of the other id if that is known.
+        """
+        rows = ids.lookup_sorted(self.users.ids, users, "user id")
+        columns = ids.lookup_sorted(self.items.ids, items, "item id")
+        if len(rows) != len(columns) and 1 not in (len(rows), len(columns)):
+            raise InputError(
+                f"There are {len(rows):,} users and {len(columns):,} items. Pass one item for "
+                "each user, or a single id on one side."
+            )
+        return predict_positions(self, *np.broadcast_arrays(rows, columns))
+
+    def recommend(self, users: Any = None, k: int = 10, exclude: Any = None, **options: Any) -> Any:
+        """Each user's k best items.
+
+        Parameters
+        ----------
+        users : sequence of ids, one id, or a Spark DataFrame of one column, optional
+            By default all. An unknown user gets the items with the highest bias.
+        k : int, default 10
+            A user gets fewer where fewer remain.
+        exclude : anything that `fit` takes, optional
+            Pairs to leave out, such as the training data. `options` say how to read it.
+
+        Returns
+        -------
+        pyarrow.Table, or a Spark DataFrame if `users` or `exclude` is one
+            Of user, item, rank (from 1) and score, which is the prediction. Items are ranked
+            before clipping, and the lower id wins a tie.
+        """
+        from sparkfastals.api.recommending import recommend
+
+        return recommend(self, users, k, exclude, options)
+
+    def similar_items(self, items: Any = None, k: int = 10) -> pa.Table:
+        """For each of `items` (by default all), the k others whose factors point most alike.
+
+        Returns a table of item, similar, rank and score, which is a cosine.
+        """
+        from sparkfastals.scoring.recommend import similar_items
+
+        return similar_items(self, items, k)
+
+    def fold_in(self, data: Any, side: str = "users", **options: Any) -> "Model":
+        """A new model that also has the users of `data`, found without a refit.
+
+        Parameters
+        ----------
+        data : anything that `fit` takes
+            All the ratings of each such user: one whom the model has already is replaced.
+            `options` say how to read it.
+        side : {"users", "items"}, default "users"
+            The side to add to. The other is held fixed.
+        """
+        from sparkfastals.api.observing import opened
+        from sparkfastals.scoring.folding import NAMES, fold_in
+
+        check_choice("side", side, NAMES)
+        with opened(data, options) as blocks:
+            return as_model(fold_in(self, blocks, NAMES.index(side)))
+
+    def complete(self, data: Any = None, *, new_rows: bool | None = None) -> Any:
+        """A copy of `data` with each gap filled, and each observed value as it was.
+
+        Parameters
+        ----------
+        data : ndarray, scipy.sparse or pandas DataFrame, optional
+            An array has a column for each of `item_ids`. A DataFrame is matched by its labels,
+            and keeps them. Without `data`, every cell is predicted.
+        new_rows : bool, optional
+            Whether the rows are new users, to be folded in. By default those are the rows with
+            unknown labels, or all rows of an array that has not one for each of `user_ids`.
+        """
+        from sparkfastals.scoring.completing import complete
+
+        return complete(self, data, new_rows)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as a folder at a path or URI, replacing a model that is there."""
+        storage.save(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"<sparkfastals.Model {self.options.method}: {len(self.users.ids):,} users × "
+            f"{len(self.items.ids):,} items, rank {self.rank}, λ = {self.lam:.4g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
+
+
+def as_model(data: ModelData) -> Model:
+    return Model(**{field.name: getattr(data, field.name) for field in fields(data)})
+
+
+def load(path: storage.Path) -> Model:
+    """Open a saved model, or the published version of a store, from a local path or a URI.
+
+    Nothing in it is ever run as code.
+    """
+    return as_model(storage.load(path))

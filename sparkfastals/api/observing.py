@@ -1,0 +1,169 @@
+"""`observed`: any input as X and Xᵀ in row blocks, and the two products with X*."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from sparkfastals.core import ids
+from sparkfastals.core.entries import Entries, SparkEntries, is_connect
+from sparkfastals.core.threads import serial_blas
+from sparkfastals.engines import local
+from sparkfastals.engines.base import ITEMS, USERS
+from sparkfastals.engines.summary import Ingested
+from sparkfastals.engines.views import Standardization
+from sparkfastals.errors import InputError
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.read import is_spark_frame, read_local, read_spark
+from sparkfastals.options import EngineOptions, split_keywords
+from sparkfastals.solvers.shared import residuals
+from sparkfastals.solvers.shared.problem import Factors
+
+
+class Observed:
+    """The observed entries of a matrix, held by an engine until `close`.
+
+    Attributes
+    ----------
+    shape : (int, int)
+    entries : int
+    user_ids, item_ids : ndarray
+        The id of each row and of each column, ascending.
+    """
+
+    def __init__(self, ingested: Ingested, description: str) -> None:
+        self._ingested, self._description = ingested, description
+        self._closed = False
+        self.shape = ingested.engine.shape
+        self.entries = ingested.moments.count
+
+    @property
+    def user_ids(self) -> np.ndarray:
+        return ids.to_numpy(self._ingested.ids[USERS])
+
+    @property
+    def item_ids(self) -> np.ndarray:
+        return ids.to_numpy(self._ingested.ids[ITEMS])
+
+    def close(self) -> None:
+        """Release the memory, and on Spark the cached data."""
+        self._closed = True
+        self._ingested.engine.close()
+
+    def __enter__(self) -> "Observed":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __str__(self) -> str:
+        moments = self._ingested.moments
+        return (
+            f"{self._description}: {self.shape[USERS]:,} users, {self.shape[ITEMS]:,} items, "
+            f"{self.entries:,} entries from {moments.low:g} to {moments.high:g}"
+        )
+
+    def __repr__(self) -> str:
+        return f"<sparkfastals.Observed {self}>"
+
+
+def observed(data: Any, **options: Any) -> Observed:
+    """Read `data` once into row blocks, for several fits or products. Use it in a `with` block.
+
+    Takes the same data as `fit`, and those of its options that concern reading and the engine.
+    """
+    reading, engine = split_keywords(options, ReadOptions, EngineOptions)
+    return observe(data, reading, engine)
+
+
+def observe(
+    data: Any, reading: ReadOptions, engine: EngineOptions, session: Any = None
+) -> Observed:
+    """Pick the engine: Spark for a Spark DataFrame or where a session is given, else local."""
+    entries = read_entries(data, reading, session)
+    if isinstance(entries, Entries):
+        blocks = local.ingest(entries, reading.duplicates, engine.blocks)
+    elif is_connect(entries.frame):
+        from sparkfastals.engines.spark import connect
+
+        blocks = connect.ingest(entries, reading.duplicates, engine.blocks, engine.staging)
+    else:
+        from sparkfastals.engines.spark import rdd
+
+        blocks = rdd.ingest(entries, reading.duplicates, engine.blocks)
+    return Observed(blocks, entries.description)
+
+
+def read_entries(data: Any, reading: ReadOptions, session: Any = None) -> Entries | SparkEntries:
+    if isinstance(data, Entries | SparkEntries):
+        return replace(data)  # the local engine empties the one that it is given
+    if session is None and not is_spark_frame(data):
+        return read_local(data, reading)
+    return read_spark(data, reading, session)
+
+
+@contextlib.contextmanager
+def ingested(data: Any, reading: ReadOptions, engine: EngineOptions) -> Iterator[Ingested]:
+    """The blocks of `data`, closed afterwards unless they belong to the caller's `Observed`."""
+    if not isinstance(data, Observed):
+        with observe(data, reading, engine) as own:
+            yield own._ingested
+        return
+    if data._closed:
+        raise InputError("This observed matrix is closed. Use it inside its `with` block.")
+    for given in (reading, engine):
+        if late := [f.name for f in fields(given) if getattr(given, f.name) != f.default]:
+            raise InputError(f"The data is already read. Pass {late[0]} to `observed` instead.")
+    yield data._ingested
+
+
+@contextlib.contextmanager
+def opened(data: Any, keywords: dict[str, Any]) -> Iterator[Ingested]:
+    """The blocks of `data`, read as the keywords say."""
+    reading, engine = split_keywords(keywords, ReadOptions, EngineOptions)
+    with ingested(data, reading, engine) as blocks, serial_blas():
+        yield blocks
+
+
+def mult_by_xstar(X: Any, A: Any, B: Any, C: Any) -> np.ndarray:
+    """(P_Ω(X − ABᵀ) + ABᵀ) C: X with its gaps filled from ABᵀ, times C.
+
+    Parameters
+    ----------
+    X : Observed of shape (m, n), or anything that `observed` takes
+    A, B : ndarray of shapes (m, r) and (n, r), with rows in the order of X's ids
+    C : ndarray of shape (n, k) or (n,)
+
+    Returns
+    -------
+    ndarray of shape (m, k) or (m,); float32 if A, B and C all are, and else float64.
+    """
+    return _multiply(X, A, B, C, USERS)
+
+
+def mult_by_xstar_transpose(X: Any, A: Any, B: Any, C: Any) -> np.ndarray:
+    """(P_Ω(X − ABᵀ) + ABᵀ)ᵀ C, for C of shape (m, k) or (m,). See `mult_by_xstar`."""
+    return _multiply(X, A, B, C, ITEMS)
+
+
+def _multiply(X: Any, A: Any, B: Any, C: Any, side: int) -> np.ndarray:
+    arrays = [np.asarray(array) for array in (A, B, C)]
+    if any(array.dtype.kind not in "biuf" or not np.isfinite(array).all() for array in arrays):
+        raise InputError("A, B and C must hold finite numbers. Remove any NaN or infinity.")
+    dtype = "float32" if all(array.dtype == np.float32 for array in arrays) else "float64"
+    a, b, c = (array.astype(dtype, copy=False) for array in arrays)
+    with ingested(X, ReadOptions(), EngineOptions()) as data:
+        m, n = shape = data.engine.shape
+        fitting = a.ndim == 2 and len(a) == m and b.shape == (n, a.shape[1])
+        if not (fitting and c.ndim in (1, 2) and len(c) == shape[1 - side]):
+            raise InputError(
+                f"X is {m} × {n}, so A must be {m} × r, B {n} × r and C {shape[1 - side]} × k. "
+                f"Their shapes are {a.shape}, {b.shape} and {c.shape}."
+            )
+        factors = Factors(a, b, np.zeros(m, dtype), np.zeros(n, dtype))
+        multiply = residuals.mult_by_xstar if side == USERS else residuals.mult_by_xstar_transpose
+        with data.engine.view(Standardization(dtype)) as view:
+            product = multiply(view, factors, c.reshape(len(c), -1)).value
+    return product.reshape(shape[side], *c.shape[1:])

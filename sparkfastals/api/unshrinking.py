@@ -1,0 +1,64 @@
+"""`unshrink`: a model's singular values, refitted without the penalty."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sparkfastals.api.diagnosing import check_model
+from sparkfastals.api.model import Model
+from sparkfastals.api.observing import opened
+from sparkfastals.errors import InputError
+from sparkfastals.model.convert import problem_of, to_factors
+from sparkfastals.options import check_choice, check_unshrinkable
+from sparkfastals.solvers.methods import solver_for
+from sparkfastals.solvers.shared import factored
+from sparkfastals.solvers.shared.problem import Factors, weights_from
+from sparkfastals.solvers.unshrink import best_core
+
+
+def unshrink(model: Model, data: Any, *, full: bool = False, **options: Any) -> Model:
+    """Refit the model to the data by least squares, within its row and column spaces.
+
+    Parameters
+    ----------
+    model : Model
+        Fitted with the squared loss. Its mean, biases and scales are kept.
+    data : anything that `fit` takes
+        Usually the training data. `options` say how to read it.
+    full : bool, default False
+        False refits only d in U diag(d) Vᵀ, which is Mazumder et al.'s (25). True refits a whole
+        matrix between U and V, their (26), which fits closer and can overfit.
+
+    Returns
+    -------
+    Model
+        Its objective is still the penalised one, which unshrinking raises.
+    """
+    check_unshrinkable(check_model(model).options)
+    check_choice("full", full, (True, False))
+    if model.training.notes.get("complete"):
+        raise InputError("This is the SVD of a complete matrix. Unshrunk, it is that with lam=0.")
+    unit, roots = model.training.unit, np.sqrt(model.d)
+    svd = _with_factors(model, model.u * roots, model.v * roots)
+    with opened(data, options) as blocks, problem_of(model, blocks) as problem:
+        core = best_core(problem, to_factors(svd, blocks.ids, problem), full)
+        weights = [weights_from(x.count, model.options.power) for x in (model.users, model.items)]
+        a, b = svd.users.factors @ core / math.sqrt(unit), svd.items.factors / math.sqrt(unit)
+        whole = Factors(a, b, model.users.bias, model.items.bias)
+        whole, _ = factored.tidy(replace(problem, weights=(weights[0], weights[1])), whole)
+        a, b = ((x * math.sqrt(unit)).astype(model.options.dtype) for x in (whole.a, whole.b))
+        result = _with_factors(model, a, b)
+
+        kind = solver_for(model.options)
+        factors, d = factored.tidy(problem, to_factors(result, blocks.ids, problem))
+        objective = kind(problem, model.lam / unit**kind.lam_power).objective(factors, d) * unit**2
+    notes = model.training.notes | {"unshrunk": "full" if full else "diagonal"}
+    return replace(result, training=replace(model.training, objective=objective, notes=notes))
+
+
+def _with_factors(model: Model, a: np.ndarray, b: np.ndarray) -> Model:
+    return replace(
+        model, users=replace(model.users, factors=a), items=replace(model.items, factors=b)
+    )

@@ -1,0 +1,1 @@
+"""What every floor above shares: ids, entries, locations, memory and threads."""

@@ -1,0 +1,58 @@
+"""Made-up ratings, for trying the library and for benchmarks."""
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfastals.core.memory import refuse_beyond_memory
+from sparkfastals.errors import InputError
+
+_CHUNK = 1 << 20
+
+
+def ratings(
+    users: int, items: int, entries: int, rank: int = 8, noise: float = 0.6, seed: int = 0
+) -> pa.Table:
+    """Half-star ratings from 0.5 to 5, in random order, with no repeated pair.
+
+    Users' activity and items' popularity are heavy-tailed. A rating is 3.5, plus a bias for each
+    side, plus a low-rank part with a decaying spectrum, plus Gaussian noise.
+    """
+    if entries > users * items:
+        raise InputError(
+            f"{users:,} users and {items:,} items have room for {users * items:,} entries, not "
+            f"{entries:,}. Ask for fewer entries, or for more users or items."
+        )
+    needed = 60 * entries + 12 * (users + items) * (rank + 4)
+    refuse_beyond_memory(needed, "Generating this data", "Ask for less.")
+    rng = np.random.default_rng(seed)
+    user, item = np.divmod(_cells(rng, users, items, entries), items)
+    spectrum = np.arange(1, rank + 1) ** -0.6
+    spectrum *= 0.55 / np.linalg.norm(spectrum)
+    left = (rng.standard_normal((users, rank)) * spectrum).astype(np.float32)
+    right = rng.standard_normal((items, rank)).astype(np.float32)
+    value = 3.5 + rng.normal(0, 0.4, users)[user] + rng.normal(0, 0.45, items)[item]
+    value += rng.normal(0, noise, entries)
+    for start in range(0, entries, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        value[part] += np.einsum("ij,ij->i", left[user[part]], right[item[part]])
+    rating = np.clip(np.round(2 * value) / 2, 0.5, 5).astype(np.float32)
+    return pa.table(
+        {"user": user.astype(np.int32), "item": item.astype(np.int32), "rating": rating}
+    )
+
+
+def _cells(rng: np.random.Generator, users: int, items: int, entries: int) -> np.ndarray:
+    """Distinct cells, numbered user · items + item."""
+    activity, popularity = rng.lognormal(0, 1.1, users), rng.lognormal(0, 1.7, items)
+    popularity = np.minimum(popularity, np.quantile(popularity, 0.997))
+    if entries > users * items // 20:  # too dense to draw until enough are distinct
+        arrival = rng.exponential(size=users * items) / np.outer(activity, popularity).ravel()
+        return rng.permutation(np.argsort(arrival)[:entries])
+    cells = np.empty(0, np.int64)
+    while len(cells) < entries:
+        draws = max(int(1.25 * (entries - len(cells))), entries // 10, 100)
+        drawn = rng.choice(users, draws, p=activity / activity.sum()) * items
+        drawn += rng.choice(items, draws, p=popularity / popularity.sum())
+        cells = np.sort(np.concatenate([cells, drawn]))
+        cells = cells[np.concatenate([[True], cells[1:] != cells[:-1]])]
+    return rng.permutation(cells)[:entries]

@@ -1,0 +1,255 @@
+"""From a Spark DataFrame to CSR blocks in one pass and one shuffle, with no Python row objects.
+
+Each input partition is read as Arrow batches, and dealt into one *piece* for each block. The piece
+for block b has the entries whose user hashes to b and those whose item does, so X and Xᵀ come from
+the same read. Each block sorts its pieces into a `RawBlock` a side, numbered by its own ids, and
+reports its row ids. The driver joins those reports into the global numbering.
+
+Every piece also carries a checksum of all that its chunk held. Blocks that were built from
+different reads of a changing DataFrame therefore disagree, and the fit stops.
+"""
+
+import functools
+import math
+import pickle
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfastals.core.entries import SparkEntries
+from sparkfastals.core.ids import encode, hash_ids, lookup
+from sparkfastals.core.memory import BLOCK_ENTRIES
+from sparkfastals.engines import sorting
+from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block
+from sparkfastals.engines.spark.workers import settle
+from sparkfastals.engines.summary import Moments, refuse_empty, report_repeats
+from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.kernels.csr import translate
+from sparkfastals.kernels.hashing import digest_entries, group_by_hash
+
+_SMALLEST_BLOCK = 40_000
+CHANGED = (
+    "The DataFrame gave different entries when Spark read it again after losing part of its work. "
+    "Write it to storage and fit on that copy, or make it deterministic."
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """What was read: of one chunk, or summed over all of them."""
+
+    digest: int = 0
+    skipped: int = 0  # rows with no rating
+    fault: str = ""  # raised on the driver, where it is one line and is not retried
+
+    def __add__(self, other: "Source") -> "Source":
+        digest = (self.digest + other.digest) % 2**64
+        return Source(digest, self.skipped + other.skipped, max(self.fault, other.fault))
+
+
+@dataclass(frozen=True)
+class Piece:
+    block: int
+    source: Source
+    tables: tuple[pa.RecordBatch, ...]  # for USERS and ITEMS
+
+
+@dataclass(frozen=True)
+class RawBlock:
+    """A block whose rows and columns are positions in its own ascending ids."""
+
+    side: int
+    row_ids: pa.Array
+    column_ids: pa.Array
+    matrix: sorting.Csr
+    digest: int
+
+    def renumber(self, ids: tuple[pa.Array, pa.Array]) -> Block:
+        indptr, local, values = self.matrix
+        indices = np.empty_like(local)
+        translate(local, 0, lookup(ids[1 - self.side], self.column_ids), indices)
+        rows = lookup(ids[self.side], self.row_ids).copy()
+        return Block(self.side, rows, indptr, indices, values)
+
+
+@dataclass(frozen=True)
+class Report:
+    """All that the driver learns of a block."""
+
+    block: int
+    source: Source
+    row_ids: tuple[pa.Array, ...]
+    counts: tuple[np.ndarray, ...]
+    moments: Moments
+    repeats: int
+    repeated: tuple[Any, Any] | None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The global numbering."""
+
+    ids: tuple[pa.Array, pa.Array]
+    counts: tuple[np.ndarray, np.ndarray]
+    rows: tuple[dict[int, np.ndarray], ...]  # for each side, the rows of each block that has any
+    moments: Moments
+    digest: int
+
+
+def choose_blocks(entries: int, cores: int) -> int:
+    """Few large blocks, in whole waves of tasks."""
+    waves = math.ceil(entries / (cores * BLOCK_ENTRIES))
+    return max(1, min(cores * waves, entries // _SMALLEST_BLOCK))
+
+
+def selected(entries: SparkEntries, duplicates: str) -> Any:
+    """The columns that `deal` takes."""
+    frame = entries.frame
+    columns = ["user", "item", "rating"]
+    if duplicates == "last":
+        columns.append("order" if "order" in frame.columns else "monotonically_increasing_id()")
+    return frame.selectExpr(*columns)
+
+
+def shuffled_pieces(entries: SparkEntries, blocks: int, duplicates: str) -> Any:
+    """A DataFrame (key int, piece binary) whose partition b has the pickled pieces of block b."""
+    keyed = functools.partial(_keyed_pieces, keys=_partition_keys(blocks))
+    pieces = selected(entries, duplicates).mapInArrow(keyed, "key int, piece binary")
+    return pieces.repartition(blocks, "key")
+
+
+def _partition_keys(partitions: int) -> list[int]:
+    """For each partition, an int that Spark's hash partitioning (Murmur3, seed 42) sends there."""
+
+    def rotate(x: np.ndarray, bits: int) -> np.ndarray:
+        return (x << np.uint32(bits)) | (x >> np.uint32(32 - bits))
+
+    keys = np.arange(64 * partitions, dtype=np.uint32)
+    state = rotate(keys * np.uint32(0xCC9E2D51), 15) * np.uint32(0x1B873593)
+    state = rotate(state ^ np.uint32(42), 13) * np.uint32(5) + np.uint32(0xE6546B64)
+    state ^= np.uint32(4)
+    for bits, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        state = (state ^ (state >> np.uint32(bits))) * np.uint32(factor)
+    return np.unique(state.view(np.int32) % partitions, return_index=True)[1].tolist()
+
+
+def _keyed_pieces(batches: Iterable[pa.RecordBatch], keys: list[int]) -> Iterator[pa.RecordBatch]:
+    for block, piece in deal(batches, len(keys)):
+        columns = [pa.array([keys[block]], pa.int32()), pa.array([piece], pa.binary())]
+        yield pa.record_batch(columns, names=["key", "piece"])
+    settle()
+
+
+def deal(batches: Iterable[pa.RecordBatch], blocks: int) -> Iterator[tuple[int, bytes]]:
+    """Pickled pieces, each with the number of its block."""
+    for chunk in _chunks(batches, min(max(1 << 19, blocks << 15), 1 << 22)):
+        chunk, skipped, fault = _clean(chunk)
+        hashes = [hash_ids(chunk.column(side)) for side in SIDES]
+        source = Source(digest_entries(*hashes, chunk.column(2).to_numpy()), skipped, fault)
+        groups = [group_by_hash(side, blocks) for side in hashes]
+        for block in range(blocks):
+            tables = tuple(chunk.take(order[at[block] : at[block + 1]]) for at, order in groups)
+            yield block, pickle.dumps(Piece(block, source, tables), protocol=5)
+
+
+def _chunks(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:
+    held: list[pa.RecordBatch] = []
+    count = 0
+    for batch in batches:
+        held.append(batch)
+        count += batch.num_rows
+        if count >= size:
+            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+            held, count = [], 0
+    if count:
+        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+
+
+def _clean(chunk: pa.RecordBatch) -> tuple[pa.RecordBatch, int, str]:
+    """Drop the rows with no rating, and describe the first row that cannot be used."""
+    users, items, ratings = chunk.columns[:3]
+    if not (users.null_count or items.null_count or ratings.null_count):  # noqa: SIM102
+        if np.isfinite(ratings.to_numpy()).all():
+            return chunk, 0, ""
+    rated = chunk.filter(pc.invert(pc.is_null(ratings, nan_is_null=True)))
+    users, items, ratings = rated.columns[:3]
+    bad = pc.or_(pc.or_(users.is_null(), items.is_null()), pc.is_inf(ratings))
+    fault = ""
+    if (row := pc.index(bad, True).as_py()) >= 0:
+        user, item, rating = (column[row].as_py() for column in (users, items, ratings))
+        cause = "an infinite or unreadable rating"
+        if user is None or item is None:
+            cause = "a missing or fractional id"
+        fault = f"{cause} (user {user!r}, item {item!r}, rating {rating})"
+    return rated.filter(pc.invert(bad)), chunk.num_rows - rated.num_rows, fault
+
+
+def build(pickled: Iterable[Any], duplicates: str) -> Iterator[tuple[Report, list[RawBlock]]]:
+    """Sort the pieces of one shuffled partition into blocks."""
+    by_block: dict[int, list[Piece]] = {}
+    for piece in map(pickle.loads, pickled):
+        by_block.setdefault(piece.block, []).append(piece)
+    for block, pieces in by_block.items():
+        pieces.sort(key=lambda piece: piece.source.digest)  # whatever order they arrived in
+        source = sum((piece.source for piece in pieces), Source())
+        built = [_build_side(side, pieces, duplicates, source.digest) for side in SIDES]
+        raw = [raw for raw, _ in built]
+        users, merged = built[USERS]
+        repeated = None
+        if merged.example:
+            row, column = merged.example
+            repeated = users.row_ids[row].as_py(), users.column_ids[column].as_py()
+        row_ids = tuple(side.row_ids for side in raw)
+        counts = tuple(np.diff(side.matrix.indptr) for side in raw)
+        moments = Moments.of(users.matrix.values)
+        yield Report(block, source, row_ids, counts, moments, merged.removed, repeated), raw
+
+
+def _build_side(
+    side: int, pieces: list[Piece], duplicates: str, digest: int
+) -> tuple[RawBlock, sorting.Merged]:
+    table = pa.Table.from_batches([piece.tables[side] for piece in pieces])
+    if duplicates == "last":
+        table = table.take(pc.sort_indices(table.column(3)))
+    row_ids, rows = encode(table.column(side))
+    column_ids, columns = encode(table.column(1 - side))
+    by_column = sorting.group(columns, rows, table.column(2).to_numpy(), len(column_ids), 1)
+    merged = sorting.merge_repeats(sorting.transpose(by_column, len(row_ids), 1), duplicates)
+    return RawBlock(side, row_ids, column_ids, merged.matrix, digest), merged
+
+
+def join_reports(reports: list[Report], entries: SparkEntries, duplicates: str) -> Layout:
+    """Number all ids, and raise or warn of what the executors found."""
+    source = reports[0].source if reports else Source()
+    if any(report.source.digest != source.digest for report in reports):
+        raise InputError(CHANGED)
+    if source.fault:
+        raise InputError(
+            f"A row of {entries.description} has {source.fault}. Correct such rows, or drop them "
+            "with --skip-bad-rows (skip_bad_rows=True)."
+        )
+    moments = Moments.total(report.moments for report in reports)
+    if moments.count == 0:
+        raise refuse_empty(entries.description)
+    if source.skipped:
+        warnings.warn(f"Skipped {source.skipped:,} rows with no rating.", DataWarning, stacklevel=2)
+    if repeated := [report.repeated for report in reports if report.repeated]:
+        report_repeats(duplicates, sum(report.repeats for report in reports), *min(repeated))
+    users, items = _number(reports, USERS), _number(reports, ITEMS)
+    ids, counts, rows = (users[0], items[0]), (users[1], items[1]), (users[2], items[2])
+    return Layout(ids, counts, rows, moments, source.digest)
+
+
+def _number(reports: list[Report], side: int) -> tuple[pa.Array, np.ndarray, dict[int, np.ndarray]]:
+    reports = [report for report in reports if len(report.row_ids[side])]
+    ids, numbers = encode(pa.concat_arrays([report.row_ids[side] for report in reports]))
+    counts = np.empty(len(ids), np.int64)
+    counts[numbers] = np.concatenate([report.counts[side] for report in reports])
+    cuts = np.cumsum([len(report.row_ids[side]) for report in reports])[:-1]
+    blocks = (report.block for report in reports)
+    return ids, counts, dict(zip(blocks, np.split(numbers, cuts), strict=True))

@@ -1,0 +1,1 @@
+"""Reading and writing on Spark's executors."""

@@ -1,0 +1,130 @@
+"""Entries from a Spark DataFrame, classic or Connect, by column expressions alone: no job runs."""
+
+from typing import Any
+
+from sparkfastals.core.entries import SparkEntries
+from sparkfastals.errors import InputError
+from sparkfastals.io import cells, columns, rows
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.tables import melt
+
+_TEXT = ("string", "varchar", "char", "binary")
+_BAD = "double('inf')"  # which the engine refuses
+_INTEGERS = ("tinyint", "smallint", "int", "bigint")
+_EXACT = {"float": 2**24, "double": 2**53}
+
+
+def is_spark_frame(data: Any) -> bool:
+    """Whether this is a Spark DataFrame, classic or Connect. Does not import pyspark."""
+    return any(
+        kind.__name__ == "DataFrame" and kind.__module__.startswith("pyspark.sql")
+        for kind in type(data).__mro__
+    )
+
+
+def read_frame(
+    frame: Any, name: str, options: ReadOptions, ratings: bool, ordered: bool = False
+) -> SparkEntries:
+    """Select the entries. With `ordered`, the frame's last column is the rows' order."""
+    if frame.isStreaming:
+        raise InputError("The DataFrame is a stream. Pass a batch of it, as in foreachBatch.")
+    fields = frame.schema.fields[: -1 if ordered else None]
+    names = [field.name for field in fields]
+    kinds = [field.dataType.simpleString() for field in fields]
+    # Columns go by position, since their names may repeat or hold dots and backticks.
+    frame = frame.toDF(*(f"c{at}" for at in range(len(fields))), *["order"] * ordered)
+    if options.wide:
+        plan = melt.plan_typed(names, lambda at: kinds[at].startswith((*_TEXT, "date")), options)
+        frame, tally = _melted(frame, plan, kinds, name, options), plan.tally()
+        frame = frame if ratings else frame.drop("rating")
+    else:
+        choice = columns.choose(names, len(names), options, ratings)
+        selected = [
+            f"{_converted(at, kinds[at], role, options)} AS `{role}`"
+            for at, role in zip(choice.positions, columns.ROLES, strict=False)
+        ]
+        frame = frame.selectExpr(*selected, *["`order`"] * ordered)
+        tally = rows.Tally(choice.text, notes=[choice.note])
+    tally.warn()
+    if options.skip_bad_rows:
+        frame = _without_bad_rows(frame, ratings)
+    return SparkEntries(frame, tally.describe(name))
+
+
+def _converted(at: int, kind: str, role: str, options: ReadOptions) -> str:
+    return (
+        _rating(f"c{at}", kind, options)
+        if role == "rating"
+        else id_expression(f"c{at}", kind, role)
+    )
+
+
+def _melted(frame: Any, plan: melt.Plan, kinds: list[str], name: str, options: ReadOptions) -> Any:
+    if plan.label is None:
+        raise rows.unlabelled(name)
+    user = _converted(plan.label, kinds[plan.label], "user", options)
+    values = ", ".join(_converted(at, kinds[at], "rating", options) for at in plan.values)
+    items = (_literal(i) if isinstance(i, str) else f"{i}L" for i in plan.items.to_pylist())
+    spread = frame.selectExpr(f"{user} AS `user`", f"posexplode(array({values})) AS (n, rating)")
+    observed = spread.where("rating IS NOT NULL AND NOT isnan(rating)")
+    return observed.selectExpr("`user`", f"array({', '.join(items)})[n] AS item", "rating")
+
+
+def _without_bad_rows(frame: Any, ratings: bool) -> Any:
+    """Blank the rating of each bad row, so that the engine skips and counts it."""
+    from pyspark.sql.functions import expr
+
+    usable = "`user` IS NOT NULL AND item IS NOT NULL"
+    if not ratings:
+        return frame.where(usable)
+    return frame.withColumn(
+        "rating", expr(f"IF({usable} AND abs(rating) < double('inf'), rating, NULL)")
+    )
+
+
+def id_expression(column: str, kind: str, role: str) -> str:
+    """The twin of `rows.to_ids`."""
+    if kind in _INTEGERS or kind == "string":
+        return column
+    if kind in _EXACT:
+        exact = f"abs({column}) <= {_EXACT[kind]} AND {column} = rint({column})"
+        return f"IF({exact}, try_cast({column} AS bigint), NULL)"
+    if kind.startswith("decimal(") and kind.endswith(",0)"):
+        return f"CAST({column} AS {'bigint' if int(kind[8:-3]) <= 18 else 'string'})"
+    if kind.startswith((*_TEXT, "date")):
+        return f"CAST({column} AS string)"
+    raise rows.wrong_type(role, kind)
+
+
+def _rating(column: str, kind: str, options: ReadOptions) -> str:
+    """The twin of `rows.to_ratings`."""
+    if kind.startswith(_TEXT):
+        column = _parsed(column, options)
+    elif kind in (*_INTEGERS, "boolean", "void") or kind.startswith("decimal"):
+        column = f"CAST({column} AS double)"
+    elif kind not in _EXACT:
+        raise rows.wrong_type("rating", kind)
+    for number in rows.missing_numbers(options):
+        column = f"nullif({column}, {'float' if kind == 'float' else 'double'}('{number}'))"
+    return column
+
+
+def _parsed(column: str, options: ReadOptions) -> str:
+    """The twin of `cells.to_numbers`."""
+    text = f"replace(trim(CAST({column} AS string)), '−', '-')"
+    words = [*cells.NO_VALUE, *(str(word).lower() for word in options.missing)]
+    cases = [
+        f"WHEN {column} IS NULL OR lower({text}) IN ({', '.join(map(_literal, words))}) THEN NULL"
+    ]
+    for pattern, mark, groups in cells.readings(options.decimal):
+        number = (
+            f"try_cast(translate({text}, {_literal(mark + groups)}, '.') AS double)"
+            if mark
+            else _BAD
+        )
+        cases.append(f"WHEN {text} RLIKE {_literal(f'^(?:{pattern})$')} THEN {number}")
+    return f"CASE {' '.join(cases)} ELSE {_BAD} END"
+
+
+def _literal(text: str) -> str:
+    return f"CAST(X'{text.encode().hex()}' AS string)"

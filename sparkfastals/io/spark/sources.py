@@ -1,0 +1,233 @@
+"""Paths and catalog tables on Spark, classic or Connect.
+
+Spark lists and opens the files, so whatever its own credentials reach can be read.
+"""
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from sparkfastals.core.entries import SparkEntries
+from sparkfastals.core.locations import Location, locate, redact
+from sparkfastals.engines.spark.workers import explain_failures
+from sparkfastals.errors import InputError
+from sparkfastals.io import cells, columns, files, rows, streams
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.spark import parsing
+from sparkfastals.io.spark.frames import read_frame
+from sparkfastals.io.spark.parsing import FILE_KEY, ROW_BITS, File, FileSet
+
+_TABLE = re.compile(r"(\w+|`[^`/]+`)(\.(\w+|`[^`/]+`)){0,2}")
+_TELLING_SUFFIXES = ("parquet", "csv", "tsv", "gz", "bz2", "zip", "json", "jsonl", "mtx")
+_ABSENT = ("PATH_NOT_FOUND", "Path does not exist")
+
+
+def is_remote(path: Any) -> bool:
+    if isinstance(path, Location):
+        return not path.is_local
+    return bool(re.match(r"dbfs:/|(?!file:)[a-zA-Z][\w+.-]+://", os.fspath(path)))
+
+
+def spark_uri(place: Location) -> str:
+    """How Spark names a place on the driver's disk. Databricks mounts its storage there."""
+    if place.path.startswith("/dbfs/"):
+        return "dbfs:" + place.path[5:]
+    return (
+        place.path
+        if place.path.startswith("/Volumes/") and _on_databricks()
+        else f"file://{place.path}"
+    )
+
+
+def _on_databricks() -> bool:
+    return "DATABRICKS_RUNTIME_VERSION" in os.environ
+
+
+def literal(uri: str) -> str:
+    """A path that Spark will not take as a glob."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", uri)
+
+
+@contextlib.contextmanager
+def failures(action: str, remedy: str) -> Iterator[None]:
+    """Cut an error of Spark's down to its cause."""
+    try:
+        with explain_failures():
+            yield
+    except Exception as error:
+        if not type(error).__module__.startswith(("pyspark", "py4j")):
+            raise
+        text = str(error).partition("JVM stacktrace")[0]
+        causes = re.findall(r"(?m)^(?:Caused by: |: |\s*)[\w.$]+(?:Exception|Error): (.*)", text)
+        cause = redact(causes[-1] if causes else text.strip().partition("\n")[0])[:500]
+        raise InputError(f"Spark cannot {action}: {cause.rstrip('. ')}. {remedy}") from error
+
+
+def read_path(session: Any, path: Any, options: ReadOptions, ratings: bool) -> SparkEntries:
+    text = str(path) if isinstance(path, Location) else os.fspath(path)
+    name = redact(text).rstrip("/") or "/"
+    remedy = "Check that it is complete, and that every executor can reach it by that name."
+    with failures(f"read {name}", remedy):
+        if _is_table(session, text, options):
+            return read_frame(session.table(text), f"the table {name}", options, ratings)
+        if not is_remote(path) and files.is_delta(place := locate(path)):
+            return _read_delta(session, spark_uri(place), name, options, ratings)
+        found = _list(session, path, text.rstrip("/"), name)
+        parquet = _is_parquet(session, found.files[0], options)
+        if parquet and is_remote(path) and _has_delta_log(session, text, found.files):
+            return _read_delta(session, text, name, options, ratings)
+        name = rows.describe_files(name, len(found.files))
+        native = parquet and not options.wide  # Spark does not see where pandas put the labels
+        if native and (entries := _read_parquet(session, found, name, options, ratings)):
+            return entries
+        return parsing.read(session, found, name, options, ratings)
+
+
+def _is_table(session: Any, text: str, options: ReadOptions) -> bool:
+    if options.format is not None:
+        return options.format == "table"
+    if not _TABLE.fullmatch(text) or os.path.exists(text):
+        return False
+    try:
+        return session.catalog.tableExists(text)
+    except Exception:  # such as a name that is a file's, with a catalog that does not exist
+        return False
+
+
+def _listing(session: Any, uris: list[str]) -> list[tuple[str, int, int]]:
+    """The URI, key and size of each file that Spark finds, in order. No content is read."""
+    reader = session.read.format("binaryFile").option("recursiveFileLookup", "true")
+    try:
+        found = reader.load(uris).selectExpr("_metadata.file_path", FILE_KEY, "length").collect()
+    except Exception as error:
+        if any(mark in str(error) for mark in _ABSENT):
+            return []
+        raise
+    return sorted((unquote(uri), key, size) for uri, key, size in found)
+
+
+def _list(session: Any, path: Any, typed: str, name: str) -> FileSet:
+    """The files that a path stands for: on the driver's disk or else on the cluster's storage."""
+    absent = InputError(f"Spark finds no data at {name}. Check the path.")
+    if not is_remote(path):
+        place, local = files.expand(path)
+        if local:
+            return _local_files(session, place, local)
+        absent = files.not_found(place)
+        if files.exists(place):
+            raise absent
+    listed = _listing(session, [typed])
+    wanted = [f for f in listed if len(listed) == 1 or files.is_wanted(f[0].rpartition("/")[2])]
+    if not wanted:
+        raise absent
+    stem, *pattern = re.split(r"[*?\[{]", re.sub(r"^[\w+.-]+:(//[^/]*)?", "", typed))
+    if not pattern:
+        files.refuse_mixed(name, [uri.rpartition("/")[2] for uri, _, _ in wanted])
+    first = wanted[0][0]
+    root = first[: max(first.find(stem), 0) + len(stem)] + "*" * bool(pattern)
+    found = [
+        File(key, literal(uri), redact(uri), size, files.partition_of(uri, root))
+        for uri, key, size in wanted
+    ]
+    return FileSet(found, typed if wanted == listed and not pattern else None)
+
+
+def _local_files(session: Any, place: Location, local: list[Location]) -> FileSet:
+    def inner(uri: str) -> str:
+        return re.sub(r"^(file:|dbfs:)/+|^/(dbfs/)?", "", uri)
+
+    if odd := [file for file in local if not os.path.isfile(file.path)]:
+        raise InputError(f"Spark cannot read a pipe such as {odd[0]}. Save it to a file.")
+    local = [file for file in local if os.path.getsize(file.path)]
+    if not local:
+        raise InputError(f"{place} is empty. Check that it is the right file.")
+    uris = [literal(spark_uri(file)) for file in local]
+    folder = literal(spark_uri(place)) if place.is_folder() else None
+    listed = {inner(uri): facts for uri, *facts in _listing(session, [folder] if folder else uris)}
+    found = []
+    for file, uri in zip(local, uris, strict=True):
+        if inner(file.path) not in listed:
+            raise InputError(
+                f"Spark does not see {file}. It passes over names that start with _ or a dot, and "
+                "a remote session has its own disks: rename the file, or put it on shared storage."
+            )
+        key, size = listed[inner(file.path)]
+        found.append(File(key, uri, str(file), size, files.partition_of(file.path, place.path)))
+    return FileSet(found, folder if len(listed) == len(found) else None)
+
+
+def _is_parquet(session: Any, file: File, options: ReadOptions) -> bool:
+    if options.format is not None:
+        return options.format == "parquet"
+    suffix = file.name.lower().rpartition(".")[2]
+    if suffix in _TELLING_SUFFIXES:
+        return suffix == "parquet"
+    return streams.signature(parsing.first_bytes(session, file)) == "parquet"
+
+
+def _has_delta_log(session: Any, path: str, found: list[File]) -> bool:
+    if len(found) == 1 and path.endswith(found[0].name.rpartition("/")[2]):
+        return False
+    return bool(_listing(session, [path.rstrip("/") + "/_delta_log/*.json"]))
+
+
+def _read_delta(
+    session: Any, uri: str, name: str, options: ReadOptions, ratings: bool
+) -> SparkEntries:
+    with failures(
+        f"read the Delta table {name}", "Add Delta Lake to the session, or export it to Parquet."
+    ):
+        return read_frame(session.read.format("delta").load(uri), name, options, ratings)
+
+
+def _read_parquet(
+    session: Any, found: FileSet, name: str, options: ReadOptions, ratings: bool
+) -> SparkEntries | None:
+    """By Spark's own reader; None if that refuses a type, or types that differ between files."""
+    from pyspark.sql.functions import col, expr
+
+    try:
+        frame = found.load(session, "parquet", found.files)
+        stored = frame.columns
+    except Exception:
+        return None
+    keys = [key for key in found.files[0].partition if key not in stored]
+    if keys:
+        chosen = columns.choose(stored + keys, len(stored + keys), options, ratings).positions
+        keys = keys if max(chosen) >= len(stored) else []
+    ordered = not ratings or options.duplicates == "last"
+    if not keys and not ordered:
+        return read_frame(frame, name, options, ratings)
+    frame = frame.select("*", expr(f"{FILE_KEY} AS __file"), expr("_metadata.row_index AS __row"))
+    order = "__row"
+    if keys or len(found.files) > 1:
+        frame = frame.join(_file_facts(session, found.files, keys).hint("broadcast"), "__file")
+        order = f"shiftleft(__number, {ROW_BITS}) + __row"
+    selected = [col("`" + column.replace("`", "``") + "`") for column in stored]
+    selected += [col(f"__{at}").alias(key) for at, key in enumerate(keys)]
+    frame = frame.select(*selected, expr(order))
+    return read_frame(frame, name, options, ratings, ordered=True)
+
+
+def _file_facts(session: Any, found: list[File], keys: list[str]) -> Any:
+    """Each file's number and partition values. Spark's own typing would read `user=007` as 7."""
+    from pyspark.sql.functions import from_json, lit
+
+    facts = {"__file": [file.key for file in found], "__number": list(range(len(found)))}
+    fields = ["__file: bigint", "__number: bigint"]
+    for at, key in enumerate(keys):
+        texts = pa.array([file.partition.get(key) for file in found], pa.string())
+        whole = cells.to_integers(texts.drop_null()) is not None
+        facts[f"__{at}"] = texts.cast(pa.int64() if whole else pa.string()).to_pylist()
+        fields.append(f"__{at}: {'bigint' if whole else 'string'}")
+    records = [
+        dict(zip(facts, values, strict=True)) for values in zip(*facts.values(), strict=True)
+    ]
+    parsed = from_json(lit(json.dumps(records)), f"array<struct<{', '.join(fields)}>>")
+    return session.range(1).select(parsed.alias("facts")).selectExpr("inline(facts)")

@@ -1,0 +1,171 @@
+"""A Spark DataFrame to one file, in its row order, without holding it on the driver."""
+
+import contextlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import parquet
+
+from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate, redact
+from sparkfastals.errors import InputError
+from sparkfastals.io import cells, files, streams
+from sparkfastals.io.spark import sources
+from sparkfastals.io.write import PathLike, is_device, kind_of, write_table
+
+_REMEDY = "Check the path, its permissions and the free space."
+_RESULT_COLUMNS = {"prediction", "rank"}
+
+
+def write_frame(frame: Any, path: PathLike) -> None:
+    """Write as `write_table` would, without collecting the rows."""
+    name = redact(str(path))
+    kind_of(path)
+    place = _reach(path)
+    with sources.failures(f"write {name}", _REMEDY):
+        if place is None:
+            _write_folder(frame, str(path))
+            return
+        _refuse_other_data(place, frame.columns)
+        if sources.is_remote(path) or _shares_disk(frame.sparkSession, place):
+            _write_parts_and_join(frame, path, place)
+        else:
+            write_table(_through_driver(frame), place)
+
+
+def _reach(path: PathLike) -> Location | None:
+    """The place, if the driver can write there without Spark."""
+    if not sources.is_remote(path):
+        return locate(path)
+    with contextlib.suppress(InputError, OSError):
+        place = locate(path)
+        files.exists(place)
+        if not place.is_local or os.path.isdir("/" + place.path.split("/")[1]):
+            return place
+    return None
+
+
+def _shares_disk(session: Any, place: Location) -> bool:
+    if is_device(place) or ".connect." in type(session).__module__:
+        return False
+    mounted = not sources.spark_uri(place).startswith("file:")
+    return mounted or bool(re.match(r"local(\[|$)", session.conf.get("spark.master", "")))
+
+
+def _refuse_other_data(place: Location, names: list[str]) -> None:
+    if place.is_folder():
+        raise InputError(f"{place} is a folder. Name a file to write, such as {place}/result.csv.")
+    if is_device(place) or not place.is_file():
+        return
+    try:
+        present = _columns_in(place)
+    except Exception:  # whatever it is, it is no result
+        present = [""]
+    if present and present != names and not _RESULT_COLUMNS & set(present):
+        raise InputError(
+            f"{place} exists and is not an earlier result. Remove it, or name another."
+        )
+
+
+def _columns_in(place: Location) -> list[str]:
+    with files.opened(place) as raw:
+        stream, kind = streams.unpack(raw)
+        if kind == "parquet":
+            return parquet.read_schema(stream.seekable_file()).names
+        line = stream.peek(1 << 16).partition(b"\n")[0].decode().strip()
+    return list(json.loads(line)) if line.startswith("{") else re.findall("[^,\t]+", line)
+
+
+def _empty(frame: Any) -> pa.Table:
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    return pa.schema((f.name, f.type) for f in to_arrow_schema(frame.schema)).empty_table()
+
+
+def _write_parts_and_join(frame: Any, path: PathLike, place: Location) -> None:
+    """Executors write Parquet parts beside the target, and the driver streams them into it."""
+    folder = f"{uuid.uuid4().hex[:12]}{TEMPORARY_SUFFIX}"
+    parent = Location(place.filesystem, place.path.rpartition("/")[0], place.name)
+    staging = parent / folder
+    uri = (
+        sources.spark_uri(staging) if place.is_local else f"{str(path).rpartition('/')[0]}/{folder}"
+    )
+    empty = _empty(frame)
+
+    def tables() -> Iterator[pa.Table]:
+        yield empty
+        parts = [name for name in staging.children() if name.endswith(".parquet")]
+        if not parts:
+            raise InputError(
+                f"The parts that Spark wrote to {redact(uri)} are not there. {_REMEDY}"
+            )
+        for name in sorted(parts, key=_part_order):
+            with place.filesystem.open_input_file((staging / name).path) as file:
+                for batch in parquet.ParquetFile(file).iter_batches(1 << 18):
+                    yield pa.Table.from_arrays(batch.columns, empty.column_names).cast(empty.schema)
+
+    try:
+        frame.toDF(*(f"c{at}" for at in range(empty.num_columns))).write.parquet(uri)
+        write_table(tables(), place)
+    finally:
+        with contextlib.suppress(OSError):
+            place.filesystem.delete_dir(staging.path)
+
+
+def _part_order(name: str) -> tuple[int, ...]:
+    """Spark names a part by its partition, and then by its number within that."""
+    return tuple(map(int, re.findall(r"(?:^part-|[-.]c(?=[0-9]+\.))([0-9]+)", name)))
+
+
+def _pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(
+            sink, batch.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")
+        ) as writer:
+            writer.write_batch(batch)
+        yield pa.record_batch([pa.array([sink.getvalue().to_pybytes()])], names=["packed"])
+
+
+def _through_driver(frame: Any) -> Iterator[pa.Table]:
+    """The rows, a partition at a time, for a disk that only the driver has."""
+    yield (empty := _empty(frame))
+    packed = frame.mapInArrow(_pack, "packed binary")
+    classic = ".connect." not in type(frame).__module__
+    try:
+        if classic:  # whose iterator would compute the partitions one after another
+            from pyspark import StorageLevel
+
+            packed.persist(StorageLevel.DISK_ONLY).count()
+        for row in packed.toLocalIterator():
+            yield pa.ipc.open_stream(bytes(row[0])).read_all().cast(empty.schema)
+    finally:
+        if classic:
+            packed.unpersist()
+
+
+def _write_folder(frame: Any, uri: str) -> None:
+    """Where only Spark can write: a new folder of parts, which are in order by name."""
+    kind, packing = kind_of(uri)
+    if kind in ("csv", "tsv"):
+        frame = frame.mapInArrow(_protect, frame.schema)
+    writer = frame.write.mode("errorifexists")
+    if packing:
+        writer = writer.option("compression", {"gz": "gzip", "bz2": "bzip2"}[packing])
+    with sources.failures(f"write {redact(uri)}", "Name a folder that does not exist yet."):
+        if kind == "parquet":
+            writer.parquet(uri)
+        elif kind == "jsonl":
+            writer.json(uri)
+        else:
+            writer.csv(uri, header=True, escape='"', sep="\t" if kind == "tsv" else ",")
+
+
+def _protect(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        safe = [cells.protect(c) if c.type == pa.string() else c for c in batch.columns]
+        yield pa.record_batch(safe, schema=batch.schema)

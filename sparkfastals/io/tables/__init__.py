@@ -1,0 +1,1 @@
+"""Typed columns, matrices and wide tables."""

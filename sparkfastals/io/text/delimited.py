@@ -1,0 +1,218 @@
+"""A chunk of delimited text to columns of cells, by Arrow's parser.
+
+A regular chunk, with one full row on each line, is parsed as it is. Any other is first put in order
+with array operations: lines are joined into rows, short rows padded, and broken rows set aside.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from sparkfastals.errors import InputError
+from sparkfastals.io import cells
+from sparkfastals.io.options import SPACES
+from sparkfastals.io.rows import Fault, Part, show
+from sparkfastals.io.streams import within_quotes
+from sparkfastals.io.text.dialect import SEPARATOR, Dialect
+
+_INSIDE = '(?:[^"]|"")*'  # of a quoted value
+
+
+@dataclass
+class Grid:
+    """The cells of a chunk, as binary columns."""
+
+    columns: list[pa.Array]
+    lines: int
+    line_of_row: np.ndarray | None = None  # None: row r is on line r
+    fault: Fault | None = None  # the first line that is not a row, of `broken`
+    broken: int = 0
+    spans_lines: bool = False  # a quote is open at the end of some line
+
+    def keep(self, wanted: pa.Array) -> None:
+        """Drop the rows that are not wanted."""
+        if not cells.all_true(wanted):
+            rows = pc.indices_nonzero(wanted).to_numpy()
+            self.columns = [column.filter(wanted) for column in self.columns]
+            self.line_of_row = rows if self.line_of_row is None else self.line_of_row[rows]
+
+    def settle(self, part: Part) -> Part:
+        """Turn a part made from these cells into an account of the chunk's lines."""
+        if part.fault and self.line_of_row is not None:
+            part.fault = Fault(int(self.line_of_row[part.fault.row]), part.fault.problem)
+        part.reject([self.fault] if self.fault else [], self.broken)
+        part.lines, part.unit, part.spans_lines = self.lines, "line", self.spans_lines
+        return part
+
+
+def parse(
+    chunk: bytes,
+    dialect: Dialect,
+    positions: Sequence[int],
+    shortest: int | None = None,
+    drop_empty_lines: bool = False,
+) -> Grid:
+    """Read some columns. A row with at least `shortest` values is filled up with blanks."""
+    mark = dialect.delimiter
+    if mark == SPACES:
+        chunk = _squeeze(chunk)
+    elif len(mark.encode()) > 1:
+        chunk, mark = chunk.replace(mark.encode(), SEPARATOR.encode()), SEPARATOR
+    if not (drop_empty_lines and re.search(rb"\n\r?\n", b"\n" + chunk)):
+        try:
+            found = _read(chunk, mark, dialect.width, positions)
+            if b'"' not in chunk or _one_row_a_line(chunk, len(found[0]), mark):
+                return Grid(found, len(found[0]))
+        except pa.ArrowInvalid:
+            pass
+    return _parse_irregular(chunk, mark, dialect, positions, shortest or dialect.width)
+
+
+def _read(
+    chunk: bytes | pa.Buffer, mark: str, width: int, positions: Sequence[int]
+) -> list[pa.Array]:
+    if not len(chunk):
+        return [pa.nulls(0, pa.binary()) for _ in positions]
+    wanted = list(map(str, positions))
+    table = csv.read_csv(
+        pa.BufferReader(chunk),
+        csv.ReadOptions(
+            use_threads=False, block_size=len(chunk) + 1, column_names=list(map(str, range(width)))
+        ),
+        csv.ParseOptions(delimiter=mark, ignore_empty_lines=False),
+        csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())),
+    )
+    return [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns]
+
+
+def _squeeze(chunk: bytes) -> bytes:
+    """Leave one space between values, and none at the ends of lines."""
+    text = np.frombuffer(chunk, np.uint8).copy()
+    blank = (text == 32) | (text == 9)
+    if b'"' in chunk:
+        places = np.flatnonzero(blank)
+        blank[places[within_quotes(text, places, SPACES)]] = False
+    text[blank] = 32
+    ends = (text == 10) | (text == 13)
+    keep = ~(blank & np.roll(blank | ends, 1))  # the chunk ends with a line break
+    if not keep.all():
+        text, blank, ends = text[keep], blank[keep], ends[keep]
+    trailing = blank & np.roll(ends, -1)
+    return (text[~trailing] if trailing.any() else text).tobytes()
+
+
+def _fields(mark: str) -> tuple[str, str]:
+    """Patterns for the delimiter, and for a value as Arrow reads it that ends outside quotes."""
+    d = f"\\x{ord(mark):02x}"
+    return d, f'(?:(?:"{_INSIDE}")?(?:[^"{d}][^{d}]*)?)'
+
+
+def _one_row_a_line(chunk: bytes, rows: int, mark: str) -> bool:
+    d, value = _fields(mark)
+    last = split_lines(chunk[chunk.rfind(b"\n", 0, -1) + 1 :])
+    closed = cells.all_true(cells.matches(last, f"{value}(?:{d}{value})*"))
+    return closed and rows == chunk.count(b"\n")
+
+
+def split_lines(chunk: bytes) -> pa.Array:
+    """The lines with their line breaks, as a binary array over the chunk itself."""
+    text = np.frombuffer(chunk, np.uint8)
+    ends = text == 10
+    if b"\r" in chunk:
+        ends |= (text == 13) & ~np.roll(ends, -1)
+    return _over(chunk, np.concatenate([[0], np.flatnonzero(ends) + 1]))
+
+
+def _over(chunk: bytes, bounds: np.ndarray) -> pa.Array:
+    buffers = [None, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(chunk)]
+    return pa.Array.from_buffers(pa.binary(), len(bounds) - 1, buffers)
+
+
+def _test(lines: pa.Array, pattern: str) -> np.ndarray:
+    return cells.matches(lines, pattern).to_numpy(zero_copy_only=False)
+
+
+def _join_quoted(lines: pa.Array, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each line starts a row, and whether it opens a quote that is not properly closed."""
+    d, value = _fields(mark)
+    starts, stray = np.ones(len(lines), bool), np.zeros(len(lines), bool)
+    opening = np.flatnonzero(~_test(lines, f"{value}(?:{d}{value})*"))
+    if not len(opening):
+        return starts, stray
+    within = _test(lines, f'{_INSIDE}(?:"(?:{d}{value})*{d}"{_INSIDE})?')
+    closing = _test(lines, f'{_INSIDE}" *(?:(?:{d}{value})+|\r?\n|\r)')
+    stops = np.append(np.flatnonzero(~within), len(lines))
+    done = 0
+    for first, last in zip(
+        opening.tolist(), stops[np.searchsorted(stops, opening, "right")].tolist(), strict=True
+    ):
+        if first < done:
+            continue
+        if last < len(lines) and closing[last]:
+            starts[first + 1 : last + 1], done = False, last + 1
+        else:
+            stray[first] = True
+    return starts, stray
+
+
+def _parse_irregular(
+    chunk: bytes, mark: str, dialect: Dialect, positions: Sequence[int], shortest: int
+) -> Grid:
+    d, width = _fields(mark)[0], dialect.width
+    rows = bare = lines = split_lines(chunk)
+    line_of_row, stray = np.arange(len(lines)), np.zeros(len(lines), bool)
+    if b'"' in chunk:
+        starts, stray = _join_quoted(lines, mark)
+        line_of_row, stray = np.flatnonzero(starts), stray[starts]
+        bounds = np.frombuffer(lines.buffers()[1], np.int32)
+        rows = _over(chunk, bounds[np.append(line_of_row, len(lines))])
+        bare = pc.replace_substring_regex(rows, f'(^|{d})"{_INSIDE}"', r"\1q")
+    counts = pc.count_substring(bare, mark).to_numpy() + 1
+    odd = np.flatnonzero((counts != width) | stray | _test(rows, r"[ \r\n]*"))
+
+    # Odd rows lose their trailing delimiters and, if they then fit, get the right number back.
+    tail = f"[{d} \\t\\r\\n]+$"
+    stems = pc.replace_substring_regex(rows.take(odd), tail, "")
+    filled = pc.count_substring(pc.replace_substring_regex(bare.take(odd), tail, ""), mark)
+    filled = filled.to_numpy() + 1
+    ignored = _test(stems, r"(?s)|\s*(#|%|//).*")
+    fits = ~ignored & ~stray[odd] & (counts[odd] >= shortest) & (filled <= width)
+    keep = np.ones(len(rows), bool)
+    keep[odd[~fits]] = False
+    if fits.any():
+        padding = pc.binary_repeat(mark.encode(), pa.array(width - filled[fits]))
+        mended = pc.binary_join_element_wise(stems.filter(pa.array(fits)), padding, b"\n", b"")
+        source = np.arange(len(rows))
+        source[odd[fits]] = len(rows) + np.arange(len(mended))
+        kept = pa.concat_arrays([rows, mended]).take(source[keep])
+    else:
+        kept = rows.filter(pa.array(keep))
+
+    found = _read(cells.content(kept), mark, width, positions)
+    if len(found[0]) != len(kept):
+        raise InputError("its quotes do not pair up. Write a quote within a value as two.")
+    broken = odd[~fits & ~ignored]
+    spans = len(rows) < len(lines) or bool(stray.any())
+    grid = Grid(found, len(lines), line_of_row[keep], None, len(broken), spans)
+    if len(broken):
+        first = broken[0]
+        text = rows[first].as_py().replace(mark.encode(), dialect.delimiter.encode())
+        problem = _problem(text, None if stray[first] else int(counts[first]), dialect)
+        grid.fault = Fault(int(line_of_row[first]), problem)
+    return grid
+
+
+def _problem(row: bytes, count: int | None, dialect: Dialect) -> str:
+    if count is None:
+        return f"a quote in {show(row)} is not closed"
+    others = "other rows have" if dialect.names is None else "the header has"
+    hint = ""
+    if count > dialect.width:
+        hint = " (a value that holds the delimiter needs quotes; or set --delimiter)"
+    values = f"{count} value{'s' * (count != 1)}"
+    return f"the row {show(row)} has {values}, and {others} {dialect.width}{hint}"

@@ -1,0 +1,46 @@
+"""The Netflix Prize layout: a line such as `17:` names the item, and its users' lines follow."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfastals.errors import InputError
+from sparkfastals.io import cells, rows
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.rows import Part, Tally
+from sparkfastals.io.text import delimited
+from sparkfastals.io.text.base import TextFormat
+from sparkfastals.io.text.dialect import Dialect
+
+ITEM_LINE = re.compile(r"\s*[0-9]+:[\s,]*")
+
+
+class Netflix(TextFormat):
+    def __init__(self, lines: list[str], options: ReadOptions, ratings: bool) -> None:
+        filled = (line for line in lines if line.strip() and not line.startswith("#"))
+        first = next((line for line in filled if not ITEM_LINE.fullmatch(line)), ",")
+        width = first.count(",") + 1
+        if ratings and (width == 1 or re.search(r"^[^,]*,\s*[0-9]{4}-[0-9]+-", first)):
+            raise InputError(
+                f"its lines, such as {rows.show(first.strip())}, hold no ratings. Use it with "
+                "predict, and fit on a file of user,rating,date lines."
+            )
+        self.options, self.positions = options, range(1 + ratings)
+        self.dialect = Dialect(",", width, None)
+        self.item = pa.array([b""], pa.binary())  # the one named last
+        self.tally = Tally("Netflix Prize layout")
+
+    def parse(self, chunk: bytes) -> Part:
+        padded = b":" + b"," * (self.dialect.width - 1)
+        for end in (b"\n", b"\r\n") if b"\r" in chunk else (b"\n",):
+            chunk = chunk.replace(b":" + end, padded + end)
+        grid = delimited.parse(chunk, self.dialect, self.positions, shortest=1)
+        heads = pc.match_substring(grid.columns[0], ":")
+        named = pc.replace_substring_regex(grid.columns[0].filter(heads), r":\s*$", "")
+        named = pa.concat_arrays([self.item, named])
+        self.item = named[-1:]
+        grid.columns.insert(1, named.take(np.cumsum(heads.to_numpy(zero_copy_only=False))))
+        grid.keep(pc.and_not(pc.invert(heads), cells.matches(grid.columns[0], r"(?s)\s*(#.*)?")))
+        return grid.settle(rows.clean(grid.columns, self.options))

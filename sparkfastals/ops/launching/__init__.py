@@ -1,0 +1,1 @@
+"""Starting a cluster for one job, on this machine or on EMR."""

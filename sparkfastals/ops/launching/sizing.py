@@ -1,0 +1,112 @@
+"""Spark's memory settings, from the size of the problem."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sparkfastals.core import memory
+from sparkfastals.errors import InputError
+
+MIB, GIB = 1 << 20, 1 << 30
+DRIVER_HEAP = "spark.driver.memory"
+EXECUTOR_HEAP = "spark.executor.memory"
+RESULT_LIMIT = "spark.driver.maxResultSize"
+_INTERPRETER = 300 * MIB  # Python with NumPy, Arrow and numba loaded
+_TASK_HEAP = 512 * MIB  # the shuffled pieces of one block pass through the JVM
+_UNITS = {"b": 1, "k": 1 << 10, "m": MIB, "g": GIB, "t": 1 << 40}
+
+
+@dataclass(frozen=True)
+class Problem:
+    users: int
+    items: int
+    rank: int
+    dtype: str = "float32"
+
+    def __str__(self) -> str:
+        return f"{self.users:,} users and {self.items:,} items at rank {self.rank} in {self.dtype}"
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What to give each process, in bytes."""
+
+    cores: int  # of one executor
+    driver_heap: int
+    driver_python: int
+    executor_heap: int
+    executor_python: int  # all the Python workers of one executor
+    result_limit: int
+
+    @property
+    def driver(self) -> int:
+        return self.driver_heap + _jvm_overhead(self.driver_heap) + self.driver_python
+
+    @property
+    def executor(self) -> int:
+        return self.executor_heap + self._executor_overhead
+
+    @property
+    def _executor_overhead(self) -> int:
+        return _jvm_overhead(self.executor_heap) + self.executor_python
+
+    def settings(self) -> dict[str, str]:
+        return {
+            DRIVER_HEAP: _mebibytes(self.driver_heap),
+            RESULT_LIMIT: _mebibytes(self.result_limit),
+            EXECUTOR_HEAP: _mebibytes(self.executor_heap),
+            # YARN and Kubernetes count the Python workers against this.
+            "spark.executor.memoryOverhead": _mebibytes(self._executor_overhead),
+        }
+
+
+def size(problem: Problem | None, cores: int, given: Mapping[str, str]) -> Sizes:
+    """Size a job whose executors have `cores` cores. A `given` setting stands if it is enough."""
+    needs = memory.Needs(0, 0, 0, 0)
+    if problem is not None:
+        needs = memory.needs(problem.users, problem.items, problem.rank, problem.dtype)
+
+    def choose(setting: str, least: int, spare: int) -> int:
+        ample = max(GIB, 2 * least + spare)
+        if setting not in given:
+            return ample
+        present = parse_size(given[setting], setting)
+        if present < least and not (setting == RESULT_LIMIT and present == 0):  # 0: no limit
+            raise InputError(
+                f"{setting}={given[setting]} is too small for {problem}. Set it to "
+                f"{_mebibytes(ample)}, leave it to be sized, or lower the rank."
+            )
+        return present
+
+    return Sizes(
+        cores=cores,
+        driver_heap=choose(DRIVER_HEAP, needs.factors + needs.collect, _TASK_HEAP),
+        driver_python=needs.driver + _INTERPRETER,
+        executor_heap=choose(EXECUTOR_HEAP, needs.factors, cores * _TASK_HEAP),
+        executor_python=cores * (needs.worker + _INTERPRETER),
+        result_limit=choose(RESULT_LIMIT, needs.collect, 0),
+    )
+
+
+def executor_cores(given: Mapping[str, str], default: int) -> int:
+    text = given.get("spark.executor.cores", str(default))
+    if not text.isdecimal() or int(text) < 1:
+        raise InputError(f"spark.executor.cores={text} is not valid. Give a number of cores.")
+    return int(text)
+
+
+def parse_size(text: str, setting: str) -> int:
+    """Read a size as Spark does: a bare number is MiB for a heap, and bytes otherwise."""
+    match = re.fullmatch(r"(\d+)(?:([kmgt])b?|(b))?", text.strip().lower())
+    if not match:
+        raise InputError(f"{setting}={text} is not a size. Write it as 512m or 4g.")
+    default = "b" if setting == RESULT_LIMIT else "m"
+    return int(match[1]) * _UNITS[match[2] or match[3] or default]
+
+
+def _jvm_overhead(heap: int) -> int:
+    return max(384 * MIB, heap // 10)  # Spark's own allowance
+
+
+def _mebibytes(count: int) -> str:
+    return f"{-(-count // MIB)}m"

@@ -1,0 +1,147 @@
+"""A standalone Spark master and its workers, on loopback, for as long as one job runs."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sparkfastals.core import memory
+from sparkfastals.core.threads import thread_count
+from sparkfastals.errors import InputError
+from sparkfastals.ops.launching import sizing
+from sparkfastals.ops.launching.processes import ClusterError, Signals, running
+from sparkfastals.ops.launching.submit import Job, spark_environment, spark_program, submit
+
+HOST = "127.0.0.1"
+_START_SECONDS = 180
+_DAEMON_MEMORY = 256 * sizing.MIB
+_LOOPBACK = {"SPARK_LOCAL_IP": HOST, "SPARK_LOCAL_HOSTNAME": HOST, "PYSPARK_PYTHON": sys.executable}
+_DAEMON_OPTIONS = "-Dspark.master.rest.enabled=false -XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+
+
+@dataclass(frozen=True)
+class Daemon:
+    name: str
+    process: "subprocess.Popen[bytes]"
+    log: Path
+
+    def failure(self, what: str) -> ClusterError:
+        ending = "\n".join(self.log.read_text(errors="replace").splitlines()[-15:])
+        return ClusterError(f"Spark's {self.name} {what}. Its log ends:\n{ending}")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    url: str
+    master: Daemon
+    workers: list[Daemon]
+
+    def check(self) -> None:
+        """Raise if no job can finish any more: Spark itself would wait for ever."""
+        if self.master.process.poll() is not None:
+            raise self.master.failure("stopped")
+        if all(worker.process.poll() is not None for worker in self.workers):
+            raise self.workers[-1].failure("stopped, and no worker is left")
+
+
+def run_on_new_cluster(
+    job: Job, problem: sizing.Problem | None, workers: int, cores: int | None
+) -> int:
+    """Start a cluster, run the job on it, stop the cluster, and return the job's exit code."""
+    cores = cores or sizing.executor_cores(job.settings, max(1, thread_count() // workers))
+    if sizing.executor_cores(job.settings, cores) != cores:  # Spark might wait for ever
+        raise InputError("--cores and spark.executor.cores differ. Give only one of them.")
+    sizes = sizing.size(problem, cores, job.settings)
+    memory.refuse_beyond_memory(
+        sizes.driver + workers * sizes.executor + (workers + 1) * _DAEMON_MEMORY,
+        f"A cluster with --workers {workers} for {problem or 'this job'}",
+        "Lower --workers, --cores or the rank, use float32, or run it with `launch emr`.",
+    )
+    settings = sizes.settings() | {
+        "spark.driver.host": HOST,
+        "spark.driver.bindAddress": HOST,
+        "spark.ui.enabled": "false",
+        "spark.dynamicAllocation.enabled": "false",
+        "spark.cores.max": str(workers * cores),
+        # The number of blocks follows the cores that are there when the job begins.
+        "spark.scheduler.minRegisteredResourcesRatio": "1",
+    }
+    job = replace(job, settings=settings | job.settings)
+    with Signals() as signals, start(workers, cores, sizes.executor_heap, signals) as cluster:
+
+        def wait() -> None:
+            signals.pause(0.1)
+            cluster.check()
+
+        print(f"Started a cluster at {cluster.url} (workers: {workers}).", file=sys.stderr)
+        return submit(job, cluster.url, wait, sys.stdout, sys.stderr, _LOOPBACK)
+
+
+def run_on_cluster(job: Job, problem: sizing.Problem | None, master: str, cores: int | None) -> int:
+    """Run the job on a cluster that someone else started, with the driver on this machine."""
+    if cores:
+        job = replace(job, settings={"spark.executor.cores": str(cores)} | job.settings)
+    if problem is not None:  # else the cluster's own defaults are the best guess
+        sizes = sizing.size(problem, sizing.executor_cores(job.settings, 1), job.settings)
+        memory.refuse_beyond_memory(
+            sizes.driver,
+            f"The driver for {problem}",
+            "Lower the rank, use float32, or launch from a larger machine.",
+        )
+        # Each executor's memory is reckoned for its cores, so it must not take any more.
+        settings = sizes.settings() | {"spark.executor.cores": str(sizes.cores)}
+        job = replace(job, settings=settings | job.settings)
+    with Signals() as signals:
+        return submit(job, master, lambda: signals.pause(0.1), sys.stdout, sys.stderr, {})
+
+
+@contextlib.contextmanager
+def start(workers: int, cores: int, heap: int, signals: Signals) -> Iterator[Cluster]:
+    """Yield once the master listens. Each worker offers `cores` cores and `heap` bytes."""
+    program = spark_program("spark-class")
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sparkfastals-")))
+        own = {"SPARK_DAEMON_JAVA_OPTS": _DAEMON_OPTIONS, "SPARK_CONF_DIR": str(folder)}
+        environment = spark_environment({**_LOOPBACK, **own})
+        environment.setdefault("SPARK_LOCAL_DIRS", str(folder))
+
+        def daemon(name: str, main_class: str, *arguments: str) -> Daemon:
+            command = [program, f"org.apache.spark.deploy.{main_class}", "--host", HOST]
+            command += ["--webui-port", "0", *arguments]
+            log = folder / f"{name}.log"
+            with log.open("wb") as file:
+                started = running(command, env=environment, stdout=file, stderr=file)
+                return Daemon(name, stack.enter_context(started), log)
+
+        port = _free_port()
+        master = daemon("master", "master.Master", "--port", str(port))
+        _await_port(master, port, signals)
+        url = f"spark://{HOST}:{port}"
+        offer = ["--cores", str(cores), "--memory", f"{-(-heap // sizing.MIB)}m"]
+        names = [f"worker-{number + 1}" for number in range(workers)]
+        started = [
+            daemon(name, "worker.Worker", *offer, "--work-dir", str(folder / name), url)
+            for name in names
+        ]
+        yield Cluster(url, master, started)
+
+
+def _free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return probe.getsockname()[1]
+
+
+def _await_port(master: Daemon, port: int, signals: Signals) -> None:
+    deadline = time.monotonic() + _START_SECONDS
+    while master.process.poll() is None and time.monotonic() < deadline:
+        with socket.socket() as probe:
+            if probe.connect_ex((HOST, port)) == 0:
+                return
+        signals.pause(0.1)
+    raise master.failure("did not start")

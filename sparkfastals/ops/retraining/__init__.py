@@ -1,0 +1,1 @@
+"""Fitting again on a schedule, and publishing to a store."""

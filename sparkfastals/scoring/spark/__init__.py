@@ -1,0 +1,1 @@
+"""Using a model on Spark's executors, on classic and Connect sessions."""

@@ -1,0 +1,154 @@
+"""Each user's best items, by blocked matrix multiplication in bounded memory.
+
+A block of users is multiplied by a tile of items in the model's precision. That product only
+screens: what comes within its rounding error of the k-th best is scored again as `predict` scores
+it, and sorted by that score and then by id. So the answer depends neither on BLAS nor on how the
+users are cut into blocks or partitions.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkfastals.core.threads import parallel_map
+from sparkfastals.model.data import ModelData
+from sparkfastals.scoring.predictions import predict_positions
+
+_TILE = 1 << 14  # items multiplied at once
+_SCORES = 1 << 21  # held by a thread at once
+
+
+class Pairs(NamedTuple):
+    """Cells of the table of queries by items."""
+
+    queries: np.ndarray
+    columns: np.ndarray
+
+    def between(self, start: int, stop: int) -> "Pairs":
+        """Of pairs sorted by query, those of a range of queries, counted from its start."""
+        low, high = np.searchsorted(self.queries, np.array([start, stop], self.queries.dtype))
+        return Pairs(self.queries[low:high] - start, self.columns[low:high])
+
+
+class Best(NamedTuple):
+    """Sorted by query, and within a query best first."""
+
+    queries: np.ndarray
+    columns: np.ndarray
+    scores: np.ndarray
+
+
+NO_PAIRS = Pairs(np.zeros(0, np.int64), np.zeros(0, np.int64))
+_NOTHING = Best(*NO_PAIRS, np.zeros(0))
+
+
+class Ranker:
+    """A model's items, laid out for multiplication, of which `k` are wanted for each user."""
+
+    def __init__(self, model: ModelData, k: int) -> None:
+        items = model.items
+        self._model = replace(model, options=replace(model.options, clip=None))
+        self._clip = model.options.clip
+        self._count = len(items.ids)
+        self.k = min(k, self._count)
+        tile = math.ceil(self._count / math.ceil(self._count / max(_TILE, 4 * self.k)))
+        self._depth = max(1, math.isqrt(tile // self.k) // 2)
+        self._tile = math.ceil(tile / self._depth) * self._depth
+        self._step = max(1, min(_SCORES // self._tile, 4096))
+
+        padded = math.ceil(self._count / self._tile) * self._tile
+        self._items = np.zeros((padded, model.rank + 2), items.factors.dtype)
+        real = self._items[: self._count]
+        np.multiply(items.factors, items.scale[:, None], out=real[:, :-2], casting="same_kind")
+        real[:, -2] = items.bias
+        # A user with no factors is screened by the order of the biases, in which nothing ties.
+        real[np.argsort(-items.bias, kind="stable"), -1] = -np.arange(self._count)
+        self._longest = _lengths(real[:, :-2]).max()
+        self._largest_bias = np.abs(items.bias).max()
+
+    def best(self, rows: np.ndarray, seen: Pairs = NO_PAIRS, threads: bool = False) -> Best:
+        """For the users at `rows` (−1 if unknown), the best items that are not `seen`.
+
+        A query is a position in `rows`, and `seen` is sorted by query. Scores are predictions, but
+        the order is that before clipping.
+        """
+
+        def block(start: int) -> Best:
+            part = rows[start : start + self._step]
+            found = self._best_of_block(part, seen.between(start, start + len(part)))
+            return found._replace(queries=found.queries + start)
+
+        starts = range(0, len(rows), self._step)
+        found = _joined([_NOTHING, *(parallel_map if threads else map)(block, starts)])
+        if self._clip is not None:
+            np.clip(found.scores, *self._clip, out=found.scores)
+        return found
+
+    def _best_of_block(self, rows: np.ndarray, seen: Pairs) -> Best:
+        users, slack = self._users(rows)
+        scores = np.empty((len(rows), self._tile), users.dtype)
+        leaders = np.full((len(rows), self.k), -np.inf, users.dtype)
+        found = _NOTHING
+        for first in range(0, self._count, self._tile):
+            np.matmul(users, self._items[first : first + self._tile].T, out=scores)
+            scores[:, self._count - first :] = -np.inf
+            inside = (seen.columns >= first) & (seen.columns < first + self._tile)
+            scores[seen.queries[inside], seen.columns[inside] - first] = -np.inf
+            leaders, (queries, columns) = _screen(scores, self._depth, leaders, slack)
+            columns += first
+            exact = predict_positions(self._model, rows[queries], columns)
+            found = _keep_best(_joined([found, Best(queries, columns, exact)]), self.k)
+        return found
+
+    def _users(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The left operand, and how far rounding can move two of a user's scores apart."""
+        side, kind = self._model.users, np.finfo(self._items.dtype)
+        users = np.empty((len(rows), self._items.shape[1]), self._items.dtype)
+        users[:, :-2] = side.factors[rows] * (side.scale[rows] * (rows >= 0))[:, None]
+        flat = ~users[:, :-2].any(axis=1)
+        users[:, -2], users[:, -1] = ~flat, flat
+        size = _lengths(users[:, :-2]) * self._longest + self._largest_bias
+        offsets = abs(self._model.mean) + np.abs(side.bias[rows])
+        slack = 2 * (users.shape[1] + 4) * (kind.eps * size + kind.tiny) + 4 * np.spacing(offsets)
+        return users, slack * ~flat
+
+
+def _screen(
+    scores: np.ndarray, depth: int, leaders: np.ndarray, slack: np.ndarray
+) -> tuple[np.ndarray, Pairs]:
+    """The cells that may be among a row's k best, in one pass over the scores.
+
+    A row is dealt into groups of `depth`. `leaders` holds the k greatest group maxima so far, so k
+    scores reach the least of them, and only the groups that reach it too need a closer look.
+    """
+    k = leaders.shape[1]
+    groups = scores.reshape(len(scores), depth, -1)
+    maxima = groups.max(axis=1)
+    leaders = np.partition(np.hstack([maxima, leaders]), -k, axis=1)[:, -k:]
+    bar = np.maximum(leaders[:, 0] - slack, np.finfo(scores.dtype).min).astype(scores.dtype)
+    width = maxima.shape[1]
+    query, group = np.divmod(np.flatnonzero(maxima >= bar[:, None]), width)
+    at, layer = np.divmod(np.flatnonzero(groups[query, :, group] >= bar[query, None]), depth)
+    return leaders, Pairs(query[at], layer * width + group[at])
+
+
+def _keep_best(found: Best, k: int) -> Best:
+    order = np.lexsort((found.columns, -found.scores, found.queries))
+    order = order[places(found.queries[order]) < k]
+    return Best(*(array[order] for array in found))
+
+
+def places(queries: np.ndarray) -> np.ndarray:
+    """Each element's place, from 0, among its equals in an ascending array."""
+    counts = np.bincount(queries)
+    return np.arange(len(queries)) - (np.cumsum(counts) - counts)[queries]
+
+
+def _joined(parts: list[Best]) -> Best:
+    return Best(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows, dtype=np.float64))

@@ -1,0 +1,1 @@
+"""What solvers are made of: the problem, the loop, and the passes over the entries."""

@@ -1,0 +1,126 @@
+"""biScale: centres and scales of rows and columns by the method of moments (Hastie et al., §9).
+
+The paper divides by zero on a row with one entry or constant values, and on sparse data a row's
+scale can also shrink without end, as the other side's centres bend to fit it. Such a row takes the
+median scale of its side.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block, Engine
+from sparkfastals.kernels.moments import row_moments
+from sparkfastals.solvers.shared.problem import BIAS_DAMPING
+
+Array = np.ndarray
+_COLLAPSED = 0.05  # of both the median scale and the row's own spread
+_ROUNDING = 1e-12  # of a row's values: less spread than this is none
+
+
+@dataclass(frozen=True)
+class Offsets:
+    """x ≈ mean + centers[0][i] + centers[1][j] ± scales[0][i] · scales[1][j]."""
+
+    mean: float
+    centers: tuple[Array, Array]
+    scales: tuple[Array, Array]
+    converged: bool = True
+
+
+def bi_scale(
+    data: Engine, counts: tuple[Array, Array], mean: float,
+    centre: tuple[bool, bool], scale: tuple[bool, bool], tol: float, max_iter: int,
+) -> Offsets:  # fmt: skip
+    """Centre and scale the chosen sides of x − mean, until no row's moments are off by `tol`.
+
+    `tol` is for the root mean square over the entries, in units of their spread.
+    """
+    centers = [np.zeros(size) for size in data.shape]
+    scales = [np.ones(size) for size in data.shape]
+    sides = [side for side in (ITEMS, USERS) if centre[side] or scale[side]]
+    guards = {side: _Guard(data, side, counts[side], centre[side]) for side in sides if scale[side]}
+    change = 0.0
+    for _ in range(max_iter if len(sides) == 2 else 1):
+        change = 0.0
+        for side in sides:
+            shared = centers[1 - side] + mean, 1 / scales[1 - side], centre[side]
+            center, spread = data.run(side, _task, (), shared)
+            rest = float(np.median(scales[1 - side]))
+            size = np.sqrt(np.average(spread**2, weights=counts[side] + 1e-9))
+            new = guards[side].scales(spread, rest) if scale[side] else scales[side]
+            size = new if scale[side] else max(size, _ROUNDING * np.abs(center).max(), 1e-300)
+            moves = ((center - centers[side]) / (size * rest)) ** 2 + np.log(
+                new / scales[side]
+            ) ** 2
+            change = max(change, np.sqrt(np.average(moves, weights=counts[side] + 1e-9)))
+            centers[side], scales[side] = center, new
+        if change <= tol:
+            break
+    settled = bool(change <= tol) or len(sides) < 2
+    return replace(_normalized(mean, centers, scales, counts, centre, scale), converged=settled)
+
+
+def _task(block: Block, *shared: object) -> tuple[Array, Array]:
+    return row_moments(*block.csr, *shared)
+
+
+def _own_moments(data: Engine, side: int, centre: bool) -> tuple[Array, ...]:
+    size = data.shape[1 - side]
+    return data.run(side, _task, (), (np.zeros(size), np.ones(size), centre))
+
+
+def in_different_units(data: Engine, side: int, counts: Array) -> bool:
+    """Whether the spreads of the rows, of those long enough to tell, differ by over tenfold."""
+    spread = _own_moments(data, side, True)[1]
+    spread = spread[(counts >= 10) & (spread > 0)]
+    return len(spread) > 0 and bool(np.quantile(spread, 0.95) > 10 * np.quantile(spread, 0.05))
+
+
+class _Guard:
+    """Finds the rows of one side that have no scale of their own. Once found, a row stays so."""
+
+    def __init__(self, data: Engine, side: int, counts: Array, centre: bool) -> None:
+        means, self._spread = _own_moments(data, side, centre)
+        self._rounding = _ROUNDING * np.hypot(means, self._spread)
+        self._flat = (counts < 2) | (self._spread <= self._rounding)
+
+    def scales(self, spread: Array, rest: float) -> Array:
+        """`rest` is the median scale of the other side."""
+        self._flat |= spread * rest <= self._rounding
+        if self._flat.all():
+            return np.full(len(spread), float(self._rounding.max() / _ROUNDING) / rest or 1.0)
+        typical = np.median(spread[~self._flat])
+        self._flat |= spread < _COLLAPSED * np.minimum(typical, self._spread / rest)
+        return np.where(self._flat, typical, spread)
+
+
+def _normalized(
+    mean: float, centers: list[Array], scales: list[Array], counts: tuple[Array, Array],
+    centre: tuple[bool, bool], scale: tuple[bool, bool],
+) -> Offsets:  # fmt: skip
+    """Make centres average 0, so that a new id is predicted well, and users' scales about 1."""
+    for side in SIDES:
+        if centre[side] and counts[side].any():
+            shift = float(np.average(centers[side], weights=counts[side]))
+            centers[side], mean = (centers[side] - shift) * (counts[side] > 0), mean + shift
+    size = float(np.median(scales[USERS])) if all(scale) else 1.0
+    return Offsets(
+        mean, (centers[USERS], centers[ITEMS]), (scales[USERS] / size, scales[ITEMS] * size)
+    )
+
+
+def damped(offsets: Offsets, counts: tuple[Array, Array]) -> Offsets:
+    """Pull the centres of short rows towards zero, as learned biases are.
+
+    The pull is weaker where centres differ by far more than a row's noise, as they do among
+    columns in different units.
+    """
+
+    def shrunk(side: int) -> Array:
+        center, count = offsets.centers[side], counts[side]
+        noise = (offsets.scales[side] * np.median(offsets.scales[1 - side])) ** 2
+        prior = np.minimum(BIAS_DAMPING, noise / np.maximum(center.var(), noise / BIAS_DAMPING))
+        return center * count / np.maximum(count + prior, 1)
+
+    return replace(offsets, centers=(shrunk(USERS), shrunk(ITEMS)))

@@ -1,0 +1,87 @@
+"""Passes that look at single residuals. A task holds those of its block, and returns few."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sparkfastals.engines.base import USERS, Block, Engine
+from sparkfastals.kernels.entrywise import residual_values
+from sparkfastals.kernels.layout import pad
+from sparkfastals.solvers.shared.problem import Factors
+from sparkfastals.solvers.shared.residuals import kernel_arguments, operands
+
+Array = np.ndarray
+
+
+def block_residuals(
+    block: Block, own: Array, own_bias: Array, other: Array, other_bias: Array
+) -> Array:
+    """The residual of each entry of the block, in the factors' dtype."""
+    block = replace(block, values=block.values.astype(own.dtype, copy=False))
+    own, other = pad(own, own.dtype), pad(other, own.dtype)
+    return residual_values(*kernel_arguments(block, own, own_bias, other, other_bias))
+
+
+@dataclass(frozen=True)
+class ClippedResiduals:
+    """A transform for `Engine.view`: each entry becomes its residual, limited to ±`limit`."""
+
+    factors: Factors
+    limit: float
+
+    def __call__(self, block: Block) -> Block:
+        (own, own_bias), (other, other_bias) = map(self.factors.of, (block.side, 1 - block.side))
+        rows = block.selector
+        values = block_residuals(block, own[rows], own_bias[rows], other, other_bias)
+        return replace(block, values=np.clip(values, -self.limit, self.limit))
+
+
+def loss_sum(
+    data: Engine, factors: Factors, power: int, scales: tuple[Array, Array] | None, limit: float
+) -> float:
+    """Σ min(|r|, limit)^power, where r is first multiplied by its user's and its item's scale."""
+    own, other = operands(factors, USERS)
+    users, items = scales or map(np.ones, data.shape)
+    parts = data.map_blocks(USERS, _loss_task, (*own, users), (*other, items, power, limit))
+    return sum(part for _, part in parts)
+
+
+def _loss_task(
+    block: Block, own: Array, own_bias: Array, own_scale: Array,
+    other: Array, other_bias: Array, other_scale: Array, power: int, limit: float,
+) -> float:  # fmt: skip
+    sizes = np.repeat(own_scale, np.diff(block.indptr)) * other_scale[block.indices]
+    sizes *= np.abs(block_residuals(block, own, own_bias, other, other_bias))
+    return float(np.sum(np.minimum(sizes, limit) ** power))
+
+
+def largest(
+    data: Engine, factors: Factors, k: int, clip: tuple[float, float] | None
+) -> tuple[Array, ...]:
+    """The row, column, value and prediction of the k entries that are furthest from the latter."""
+    own, other = operands(factors, USERS)
+    parts = data.map_blocks(USERS, _largest_task, own, (*other, k, clip))
+    return _furthest(k, *map(np.concatenate, zip(*(part for _, part in parts), strict=True)))
+
+
+def _largest_task(
+    block: Block, own: Array, own_bias: Array, other: Array, other_bias: Array,
+    k: int, clip: tuple[float, float] | None,
+) -> tuple[Array, ...]:  # fmt: skip
+    # The residual from zero, since that from a gross error would round the prediction away.
+    zeros = replace(block, values=np.zeros(len(block.values), own.dtype))
+    predictions = -block_residuals(zeros, own, own_bias, other, other_bias)
+    predictions = predictions if clip is None else np.clip(predictions, *clip)
+    rows = np.repeat(block.rows, np.diff(block.indptr))
+    return _furthest(k, rows, block.indices, block.values, predictions)
+
+
+def _furthest(
+    k: int, rows: Array, columns: Array, values: Array, predictions: Array
+) -> tuple[Array, ...]:
+    """Ties go to the earlier row and column, so the choice does not depend on the blocks."""
+    sizes = np.abs(values - predictions)
+    least = np.partition(sizes, -k)[-k] if len(sizes) > k else 0
+    near = np.flatnonzero(sizes >= least)
+    chosen = near[np.lexsort((columns[near], rows[near], -sizes[near]))[:k]]
+    return rows[chosen], columns[chosen], values[chosen].astype(np.float64), predictions[chosen]

@@ -1,0 +1,133 @@
+"""A fit's progress in a folder, so that a killed fit can go on. See docs/recovery.md.
+
+Each slot is one `.npz` file, replaced whole: arrays, and a JSON header with the format version and
+a description of the fit.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import io
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sparkfastals.core.ids import hash_ids
+from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
+from sparkfastals.engines.base import USERS, Block
+from sparkfastals.engines.summary import Ingested
+from sparkfastals.errors import InputError
+from sparkfastals.kernels.hashing import digest_entries
+from sparkfastals.options import FitOptions
+from sparkfastals.solvers.shared.problem import Factors
+
+FORMAT_VERSION = 1
+_SUFFIX = ".checkpoint.npz"
+_ARRAYS = ("a", "b", "user_bias", "item_bias")
+
+Saved = tuple[dict, dict[str, Factors]]
+
+
+class _Retained(Location):
+    """A checkpoint's folder that the end of the fit leaves as it is."""
+
+
+@contextlib.contextmanager
+def retained(path: str | Location | None) -> Iterator[Any]:
+    """Yield a `checkpoint` for `fit` that lasts until this block has saved the model."""
+    if path is None:
+        yield None
+        return
+    folder = locate(path)
+    yield _Retained(folder.filesystem, folder.path, folder.name)
+    _clear(folder)
+
+
+def _clear(folder: Location) -> None:
+    for name in folder.children():
+        if name.endswith(_SUFFIX) or (_SUFFIX in name and name.endswith(TEMPORARY_SUFFIX)):
+            (folder / name).delete_file()
+
+
+class Checkpoint:
+    def __init__(
+        self, path: str | os.PathLike[str], data: Ingested, options: FitOptions, start: Any = None
+    ) -> None:
+        """Open the folder, and refuse it if another fit wrote there. `start` is a warm start."""
+        self._folder = locate(path)
+        if self._folder.is_file():
+            raise InputError(f"The checkpoint path {self._folder} is a file. Name a folder.")
+        fit = dataclasses.asdict(options) | {"data": _data_digest(data), "warm start": None}
+        if start is not None:
+            fit["warm start"] = hashlib.sha256(start.items.factors.tobytes()).hexdigest()
+        self._fit = json.loads(json.dumps(fit))
+        names = [name for name in self._folder.children() if name.endswith(_SUFFIX)]
+        self._saved = {name.removesuffix(_SUFFIX): self._read(name) for name in names}
+        self.has_progress = bool(names)
+        self._folder.make_folder()
+
+    def get(self, slot: str) -> Saved | None:
+        """What the interrupted fit left in a slot."""
+        return self._saved.get(slot)
+
+    def put(self, slot: str, facts: dict, factors: dict[str, Factors]) -> None:
+        header = {"format_version": FORMAT_VERSION, "fit": self._fit, "facts": facts}
+        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        for name, one in factors.items():
+            arrays |= {f"{name}.{key}": getattr(one, key) for key in _ARRAYS}
+            arrays |= {f"{name}.memo.{key}": value for key, value in one.memo.items()}
+        content = io.BytesIO()
+        np.savez(content, **arrays)
+        (self._folder / f"{slot}{_SUFFIX}").write(content.getvalue())
+
+    def clear(self) -> None:
+        """Delete the checkpoint's own files, so that the folder can serve the next fit."""
+        if not isinstance(self._folder, _Retained):
+            _clear(self._folder)
+
+    def _read(self, name: str) -> Saved:
+        remedy = f"Delete the *{_SUFFIX} files there to start afresh, or name another folder."
+        try:
+            with np.load(io.BytesIO((self._folder / name).read()), allow_pickle=False) as file:
+                arrays = dict(file)
+            header = json.loads(arrays.pop("header").tobytes())
+            newer = header["format_version"] > FORMAT_VERSION
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"The checkpoint {self._folder / name} is damaged. {remedy}") from None
+        if newer:
+            raise InputError(
+                f"The checkpoint in {self._folder} is from a newer sparkfastals. "
+                f"Upgrade, or: {remedy}"
+            )
+        # An option that came after the checkpoint was written is compared with its default.
+        written = dataclasses.asdict(FitOptions()) | header["fit"]
+        if differences := [key for key, value in self._fit.items() if written[key] != value]:
+            raise InputError(
+                f"The checkpoint in {self._folder} is from a fit with other data or options "
+                f"(it differs in: {', '.join(differences)}). {remedy}"
+            )
+        names = {key.partition(".")[0] for key in arrays}
+        return header["facts"], {name: _factors(arrays, name) for name in names}
+
+
+def _factors(arrays: dict[str, np.ndarray], name: str) -> Factors:
+    prefix = f"{name}.memo."
+    memo = {key.removeprefix(prefix): v for key, v in arrays.items() if key.startswith(prefix)}
+    a, b, user_bias, item_bias = (arrays[f"{name}.{key}"] for key in _ARRAYS)
+    return Factors(a, b, user_bias, item_bias, memo)
+
+
+def _data_digest(data: Ingested) -> str:
+    """The same for the same entries, whatever their order, the engine or the blocks."""
+    users, items = map(hash_ids, data.ids)
+    parts = data.engine.map_blocks(USERS, _digest_task, (users,), (items,))
+    return f"{len(users)}x{len(items)}:{sum(part for _, part in parts) % 2**64:016x}"
+
+
+def _digest_task(block: Block, users: np.ndarray, items: np.ndarray) -> int:
+    rows = np.repeat(users, np.diff(block.indptr))
+    return int(digest_entries(rows, items[block.indices], block.values))

@@ -1,0 +1,66 @@
+"""Shows a fit's progress on stderr, and keeps it in a checkpoint."""
+
+import sys
+import time
+from typing import Any
+
+from sparkfastals.solvers.shared.base import Monitor, Run
+from sparkfastals.solvers.shared.problem import Factors
+from sparkfastals.tuning.checkpoint import Checkpoint, Saved
+
+_WORK_PER_WRITE = 5  # iterate this many times as long as a write took before writing again
+
+
+class FitMonitor(Monitor):
+    def __init__(self, progress: bool | None = None, checkpoint: Checkpoint | None = None) -> None:
+        """With `progress=None` the bar shows on a terminal and in a notebook."""
+        self._checkpoint = checkpoint
+        self._next_write = 0.0
+        self._bar: Any = None
+        if checkpoint and checkpoint.has_progress:
+            print("Resuming from the checkpoint.", file=sys.stderr)
+        if progress or (progress is None and _is_watched()):
+            from tqdm import tqdm
+
+            layout = "{desc}: {n_fmt} iterations [{elapsed}, {rate_fmt}{postfix}]"
+            self._bar = tqdm(desc="starting", bar_format=layout, leave=False, file=sys.stderr)
+
+    def resume(self, stage: str) -> Run | None:
+        saved = self.recall("run")
+        if saved is None or saved[0]["stage"] != stage:
+            return None
+        facts, factors = saved
+        print(f"Resuming {stage} after iteration {len(facts['history'])}.", file=sys.stderr)
+        return Run(factors["run"], facts["history"], facts["seconds"])
+
+    def record(self, stage: str, run: Run) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(stage, refresh=False)
+            if len(run.history) > 1 and run.history[-2] > 0:
+                change = run.history[-1] / run.history[-2] - 1
+                self._bar.set_postfix_str(f"objective {change:+.1e}", refresh=False)
+            self._bar.update()
+        if (began := time.monotonic()) >= self._next_write:
+            facts = {"stage": stage, "history": run.history, "seconds": run.seconds}
+            self.remember("run", facts, {"run": run.factors})
+            self._next_write = began + (1 + _WORK_PER_WRITE) * (time.monotonic() - began)
+
+    def recall(self, name: str) -> Saved | None:
+        return self._checkpoint.get(name) if self._checkpoint else None
+
+    def remember(self, name: str, facts: dict, factors: dict[str, Factors]) -> None:
+        if self._checkpoint:
+            self._checkpoint.put(name, facts, factors)
+
+    def __enter__(self) -> "FitMonitor":
+        return self
+
+    def __exit__(self, error: type | None, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self._checkpoint and error is None:
+            self._checkpoint.clear()
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,0 +1,3 @@
+from tests.ml.conftest import ratings, ratings_path
+
+__all__ = ["ratings", "ratings_path"]

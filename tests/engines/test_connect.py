@@ -1,0 +1,183 @@
+"""The Spark Connect engine, against the local one, on a real server."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+from pyarrow import fs
+
+import sparkfastals as sf
+from sparkfastals.core.locations import Location
+from sparkfastals.engines.base import ITEMS, USERS
+from sparkfastals.engines.spark import connect_link
+from sparkfastals.engines.spark.staging import Staging
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
+OPTIONS = {"rank": 3, "lam": 1.0, "max_iter": 2, "tol": 0, "dtype": "float64"}
+
+
+@pytest.fixture
+def node_folders(connect, connect_scratch):
+    """Lists the server's node caches. Afterwards, checks that the test left nothing behind."""
+
+    def listed():
+        return set(connect_scratch.glob("*/*/sparkfastals-*"))
+
+    before, views = listed(), view_names(connect)
+    yield lambda: listed() - before
+    assert listed() <= before
+    assert view_names(connect) == views
+
+
+@pytest.fixture
+def frame(connect, ratings_path, node_folders):
+    return connect.read.parquet(ratings_path)
+
+
+def view_names(session):
+    return {row.tableName for row in session.sql("SHOW TABLES").collect()}
+
+
+def assert_same(model, expected):
+    np.testing.assert_array_equal(model.user_ids, expected.user_ids)
+    np.testing.assert_array_equal(model.item_ids, expected.item_ids)
+    np.testing.assert_allclose(model.history, expected.history, rtol=1e-10)
+    np.testing.assert_allclose(model.users.factors, expected.users.factors, atol=1e-9)
+    np.testing.assert_allclose(model.items.bias, expected.items.bias, atol=1e-9)
+
+
+def row_sums(data, side=USERS):
+    """X or Xᵀ times ones, in one job."""
+    zeros = np.zeros((data.shape[0], 1)), np.zeros((data.shape[1], 1))
+    multiply = sf.multByXstar if side == USERS else sf.multByXstarTranspose
+    return multiply(data, *zeros, np.ones(data.shape[1 - side]))
+
+
+def test_a_connect_frame_gives_the_local_model(frame, ratings):
+    named = frame.selectExpr("concat('u', user) AS user", "item + 1099511627776 AS item", "rating")
+    local = ratings.assign(user="u" + ratings.user.astype(str), item=ratings.item + 2**40)
+    model = sf.fit(named.repartition(3), blocks=3, **OPTIONS)
+    assert model.training.engine == "connect"
+    assert_same(model, sf.fit(local, **OPTIONS))
+
+
+def test_lost_node_caches_are_rebuilt_without_the_source(connect, ratings, node_folders, tmp_path):
+    ratings.to_parquet(tmp_path / "once.parquet")
+    sums = [ratings.astype(float).groupby(name).rating.sum() for name in ("user", "item")]
+    before = view_names(connect)
+    with sf.observed(connect.read.parquet(str(tmp_path / "once.parquet")), blocks=2) as data:
+        assert [connect.catalog.isCached(name) for name in view_names(connect) - before] == [
+            True
+        ] * 2
+        (tmp_path / "once.parquet").unlink()
+        rebuilt = []
+        for side in (USERS, ITEMS, USERS, ITEMS):
+            for folder in node_folders():
+                shutil.rmtree(folder)
+            np.testing.assert_allclose(row_sums(data, side), sums[side])
+            rebuilt.append(bool(node_folders()))
+    assert rebuilt == [True, True, False, False]  # a cache that keeps vanishing is given up
+
+
+def test_a_frame_that_changes_when_it_is_read_again_is_refused(connect, frame, node_folders):
+    changing = frame.selectExpr(
+        "user", "item", "double(reflect('java.lang.Math', 'random')) rating"
+    )
+    with sf.observed(changing, blocks=1) as data:
+        connect.catalog.clearCache()
+        for folder in node_folders():
+            shutil.rmtree(folder)
+        with pytest.raises(sf.InputError, match="different entries"):
+            row_sums(data)
+
+
+def test_without_cache_the_blocks_are_staged(frame, ratings, refuse_cache, node_folders, tmp_path):
+    with pytest.raises(sf.InputError, match=r"refuses to cache.*staging="):
+        sf.fit(frame, blocks=1, **OPTIONS)
+    (tmp_path / "mine.txt").write_text("kept")
+    with sf.observed(frame, blocks=2, staging=tmp_path) as data:
+        assert_same(sf.fit(data, **OPTIONS), sf.fit(ratings, **OPTIONS))
+        assert not node_folders()
+        blocks = list(tmp_path.glob("sparkfastals-*/*-0-1"))
+        assert len(blocks) == 2  # raw and renumbered: the fit's own view has gone
+        for block in blocks:
+            block.unlink()
+        with pytest.raises(sf.InputError, match="missing from"):
+            row_sums(data)
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.txt"]
+
+
+def test_factors_beyond_a_message_are_staged(frame, ratings, tmp_path, monkeypatch):
+    monkeypatch.setattr(connect_link, "QUERY_BYTES", 2000)
+    monkeypatch.setattr(connect_link, "_STAGED_BYTES", 500)
+    with pytest.raises(sf.InputError, match=r"60 users and 40 items.*Connect message.*staging="):
+        sf.fit(frame, blocks=1, **OPTIONS)
+    model = sf.fit(frame, blocks=2, staging=tmp_path, **OPTIONS)
+    assert_same(model, sf.fit(ratings, **OPTIONS))
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_result_of_many_rows_arrives_whole(frame):
+    text = np.random.default_rng(0).bytes(2_500_000).hex()
+    with sf.observed(frame, blocks=2) as data:
+        echoes = data._ingested.engine.map_blocks(USERS, "{1}".format, shared=[text])
+    assert [echo == text for _, echo in echoes] == [True, True]
+
+
+def test_an_unusable_staging_folder_is_refused(frame, refuse_cache, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(sf.InputError, match="workers cannot read"):
+        sf.observed(frame, blocks=1, staging="/proc/self/cwd")  # another folder in each process
+    assert not list(tmp_path.iterdir())
+    (tmp_path / "file").touch()
+    with pytest.raises(sf.InputError, match="Cannot write to the staging folder"):
+        sf.observed(frame, blocks=1, staging=tmp_path / "file")
+
+
+@pytest.mark.parametrize("staging", ["", 3])
+def test_staging_must_be_a_path(ratings, staging):
+    with pytest.raises(sf.InputError, match="staging must be"):
+        sf.fit(ratings, staging=staging)
+
+
+def test_staging_needs_no_local_filesystem(tmp_path):
+    remote = fs.SubTreeFileSystem(str(tmp_path), fs.LocalFileSystem())
+    staging = Staging.inside(Location(remote, "bucket", "bucket"))
+    staging.put("token", "name", {"values": np.arange(5.0)})
+    values = staging.get("token", "name")["values"]
+    assert values.tolist() == [0, 1, 2, 3, 4]
+    assert values.flags.writeable  # else numba would compile every kernel again
+    staging.discard("token")
+    assert staging.get("token", "name") is None
+    staging.remove()
+    assert not list((tmp_path / "bucket").iterdir())
+
+
+def test_bad_entries_are_refused_and_released(frame):
+    with pytest.raises(sf.InputError, match="no ratings"):
+        sf.fit(frame.where("rating > 100"))
+    with pytest.raises(sf.InputError, match=r"missing.* id"):
+        sf.fit(frame.selectExpr("nullif(user, 10) AS user", "item", "rating"), blocks=1)
+
+
+def test_an_input_that_fails_is_read_only_once(frame, tmp_path):
+    def fail(batches):
+        with (tmp_path / "reads").open("a") as reads:
+            reads.write("x")
+        raise OSError("the source is down")
+
+    with pytest.raises(Exception, match="the source is down"):
+        sf.observed(frame.mapInArrow(fail, frame.schema), blocks=1)
+    assert (tmp_path / "reads").read_text() == "x"
+
+
+def test_the_command_fits_on_a_remote_server(
+    run, connect_url, ratings_path, refuse_cache, node_folders, tmp_path
+):
+    flags = "--rank", 3, "--lambda", 1, "--max-iter", 2, "--tol", 0, "--dtype", "float64", "--json"
+    where = "--remote", connect_url, "--staging", tmp_path / "staging"
+    result = run("fit", ratings_path, "--out", tmp_path / "model", *flags, *where)
+    assert json.loads(result.stdout)["engine"] == "connect"
+    assert_same(sf.load(tmp_path / "model"), sf.fit(ratings_path, **OPTIONS))
+    assert not list((tmp_path / "staging").iterdir())

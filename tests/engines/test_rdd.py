@@ -1,0 +1,212 @@
+"""What is particular to the Spark engine."""
+
+import contextlib
+import os
+import shutil
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sparkfastals as sf
+from sparkfastals.core.synthetic import ratings
+from sparkfastals.engines.spark.shuffle import _partition_keys
+from tests.support import dense
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
+QUICK = {"lam": 3, "rank": 4, "max_iter": 3}
+SCHEMA = "user long, item long, rating double"
+
+
+@pytest.fixture(scope="module")
+def table():
+    return ratings(80, 50, 1500).to_pandas()
+
+
+@pytest.fixture
+def frame(spark, table):
+    return spark.createDataFrame(table)
+
+
+def scratch(spark, pattern):
+    return list(Path(spark.sparkContext.getConf().get("spark.local.dir")).rglob(pattern))
+
+
+@pytest.mark.parametrize("blocks", [1, 2, 5])
+def test_engines_agree_for_any_number_of_blocks(frame, table, blocks):
+    model = sf.fit(frame.repartition(3), blocks=blocks, **QUICK)
+    local = sf.fit(table, blocks=blocks + 1, **QUICK)
+    assert (model.training.engine, local.training.engine) == ("spark", "local")
+    np.testing.assert_allclose(dense(model), dense(local), atol=1e-6)
+
+
+def test_more_blocks_than_rows(spark):
+    rows = [(1, 1, 2.0), (1, 2, 3.0), (2, 1, 5.0)]
+    model = sf.fit(spark.createDataFrame(rows, SCHEMA), blocks=6, **QUICK)
+    local = sf.fit(pd.DataFrame(rows, columns=["user", "item", "rating"]), **QUICK)
+    np.testing.assert_allclose(dense(model), dense(local), atol=1e-6)
+
+
+@contextlib.contextmanager
+def setting(spark, key, value):
+    spark.conf.set(key, value)
+    try:
+        yield
+    finally:
+        spark.conf.unset(key)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("useLargeVarTypes", "true"), ("compression.codec", "zstd"), ("maxRecordsPerBatch", "7")],
+)
+def test_the_sessions_arrow_settings_do_not_change_the_model(spark, table, name, value):
+    table = table.assign(user="é" + table.user.astype(str))
+    frame = spark.createDataFrame(table)
+    with setting(spark, f"spark.sql.execution.arrow.{name}", value):
+        model = sf.fit(frame, **QUICK)
+    np.testing.assert_allclose(dense(model), dense(sf.fit(table, **QUICK)), atol=1e-6)
+
+
+def test_executors_read_the_input_under_the_sessions_settings(spark, tmp_path):
+    (tmp_path / "days.csv").write_text("1,1/2/2020,3\n2,3/2/2020,4\n")
+    key = "spark.sql.legacy.timeParserPolicy"
+    with setting(spark, key, "LEGACY"):  # which alone takes a day of one digit for "dd"
+        reader = spark.read.schema("user int, item date, rating float")
+        frame = reader.csv(str(tmp_path / "days.csv"), dateFormat="dd/MM/yyyy")
+        model = sf.fit(frame, lam=1)
+    assert model.items.ids.to_pylist() == ["2020-02-01", "2020-02-03"]
+    assert spark.sparkContext.getLocalProperty(key) is None
+
+
+def test_a_fit_keeps_sparks_python_workers_alive(spark, frame):
+    def workers():
+        tasks = spark.sparkContext.parallelize(range(16), 16)
+        return set(tasks.mapPartitions(lambda part: [os.getpid() for _ in part]).collect())
+
+    before = workers()
+    sf.fit(frame, **QUICK)
+    assert before <= workers()
+
+
+def test_engines_choose_the_same_lambda(frame, table):
+    model, local = sf.fit(frame, rank=4), sf.fit(table, rank=4)
+    assert model.lam == pytest.approx(local.lam)
+    np.testing.assert_allclose(dense(model), dense(local), atol=1e-5)
+
+
+def test_each_block_has_a_partition_to_itself(spark):
+    keys = _partition_keys(7)
+    frame = spark.createDataFrame([(key,) for key in keys], "key int").repartition(7, "key")
+    assert dict(frame.selectExpr("key", "spark_partition_id()").collect()) == {
+        key: partition for partition, key in enumerate(keys)
+    }
+
+
+@pytest.mark.slow
+def test_300_iterations_take_one_job_a_half_step_and_no_checkpoint_folder(spark, frame, table):
+    context, group = spark.sparkContext, uuid.uuid4().hex
+    assert context.getCheckpointDir() is None
+    options = QUICK | {"max_iter": 300, "tol": 0}
+    with sf.observed(frame) as data:
+        context.setJobGroup(group, "counted")
+        model = sf.fit(data, **options)
+        context.setLocalProperty("spark.jobGroup.id", None)
+    assert 600 <= len(context.statusTracker().getJobIdsForGroup(group)) <= 606
+    np.testing.assert_allclose(dense(model), dense(sf.fit(table, **options)), atol=1e-5)
+
+
+def test_a_changing_frame_gives_x_and_its_transpose_the_same_entries(spark):
+    def draw(batches):
+        for batch in batches:
+            rng = np.random.default_rng()
+            columns = {name: rng.integers(20, size=len(batch)) for name in ("user", "item")}
+            yield pd.DataFrame(columns | {"rating": rng.random(len(batch))})
+
+    frame = spark.range(600, numPartitions=2).mapInPandas(draw, SCHEMA)
+    with pytest.warns(sf.DataWarning, match="repeat"), sf.observed(frame, blocks=2) as data:
+        none, eye = np.zeros((20, 1)), np.eye(20)
+        by_rows = sf.mult_by_xstar(data, none, none, eye)
+        by_columns = sf.mult_by_xstar_transpose(data, none, none, eye)
+        assert np.count_nonzero(by_rows) == data.entries
+    np.testing.assert_array_equal(by_rows, by_columns.T)
+
+
+@pytest.mark.parametrize("changes", [False, True])
+def test_lost_blocks_are_rebuilt_only_from_the_same_entries(spark, table, tmp_path, changes):
+    def read(_):
+        yield pd.read_parquet(path)
+
+    path = str(tmp_path / "ratings.parquet")
+    table.to_parquet(path)
+    frame = spark.range(1, numPartitions=1).mapInPandas(read, "user int, item int, rating float")
+    with sf.observed(frame, blocks=2) as data:
+        table.assign(rating=table.rating + changes).to_parquet(path)
+        copies = scratch(spark, "sparkfastals-*")
+        assert copies
+        for folder in copies:
+            shutil.rmtree(folder)
+        data._ingested.engine._homes.cleanShuffleDependencies(blocking=True)
+        if changes:
+            with pytest.raises(sf.InputError, match="different entries"):
+                sf.fit(data, **QUICK)
+        else:
+            model = sf.fit(data, **QUICK)
+            np.testing.assert_allclose(dense(model), dense(sf.fit(table, **QUICK)), atol=1e-6)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_fit_leaves_the_session_as_it_was(spark, frame, fails, monkeypatch):
+    def state():
+        return {
+            "cached": set(context._jsc.getPersistentRDDs()),
+            "conf": dict(spark.sql("set").collect()),
+            "files": set(os.listdir(context._temp_dir)),
+            "copies": scratch(spark, "sparkfastals-*"),
+            "shuffles": set(scratch(spark, "shuffle_*.data")),
+        }
+
+    def recorded(value, broadcast=spark.sparkContext.broadcast):
+        broadcasts.append(broadcast(value))
+        return broadcasts[-1]
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    context, broadcasts = spark.sparkContext, []
+    monkeypatch.setattr(context, "broadcast", recorded)
+    before = state()
+    if fails:
+        monkeypatch.setattr("sparkfastals.tuning.monitor.FitMonitor.record", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            sf.fit(frame, **QUICK)
+    else:
+        sf.fit(frame, **QUICK)
+    after = state()
+    for name in ("cached", "files", "shuffles"):
+        assert after.pop(name) <= before.pop(name)
+    assert after == before
+    assert broadcasts and not any(b._jbroadcast.isValid() for b in broadcasts)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([], "no ratings"),
+        ([(1, 1, None), (1, 2, float("nan"))], "no ratings"),
+        ([(1, 1, 1.0), (None, 2, 3.0)], "missing or fractional id"),
+        ([(1, 1, 1.0), (4, 2, float("inf"))], r"infinite .*user 4, item 2"),
+    ],
+)
+def test_bad_frames_are_refused_and_leave_nothing(spark, rows, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.fit(spark.createDataFrame(rows, SCHEMA))
+    assert not scratch(spark, "sparkfastals-*")
+
+
+def test_factors_beyond_the_session_are_refused_with_the_settings(spark):
+    frame = spark.range(70_000).selectExpr("id as user", "id as item", "1.0d as rating")
+    with pytest.raises(sf.InputError, match=r"set spark\.driver\.memory to at least \d+m"):
+        sf.fit(frame, rank=1024, dtype="float64")

@@ -1,0 +1,53 @@
+"""The model folder: the documented formula, and every released format version."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sparkfastals as sf
+from sparkfastals.model.storage import FORMAT_VERSION
+from tests.support import ROOT, dense, low_rank
+
+
+def by_the_formula(folder):
+    """All predictions from the three files alone, as docs/model.md says."""
+    facts = json.loads((folder / "model.json").read_text())
+    users, items = (pd.read_parquet(folder / f"{name}.parquet") for name in ("users", "items"))
+    product = np.stack(users.factors) @ np.stack(items.factors).T
+    offsets = facts["mean"] + np.add.outer(users.bias.to_numpy(), items.bias.to_numpy())
+    predictions = offsets + np.outer(users.scale, items.scale) * product
+    return np.clip(predictions, *facts["options"]["clip"] or (-np.inf, np.inf))
+
+
+@pytest.mark.parametrize("options", [{}, {"clip": (0, 5), "dtype": "float64"}, {"scale": "both"}])
+def test_a_saved_model_is_the_same_model(tmp_path, options):
+    model = sf.fit(low_rank()[0], rank=16, **options)
+    model.save(tmp_path)
+    loaded = sf.load(tmp_path)
+    names = sorted(path.name for path in tmp_path.iterdir())
+    assert names == ["items.parquet", "model.json", "users.parquet"]
+    assert loaded.training == model.training
+    np.testing.assert_array_equal(dense(loaded), dense(model))
+    np.testing.assert_allclose(by_the_formula(tmp_path), dense(model), atol=1e-5)
+
+
+def test_u_d_v_are_an_svd_of_the_low_rank_part():
+    model = sf.fit(low_rank()[0], lam=2, rank=16)
+    for side in (model.u, model.v):
+        np.testing.assert_allclose(side.T @ side, np.eye(model.rank), atol=1e-12)
+    assert (model.d > 0).all()
+    assert (np.diff(model.d) <= 0).all()
+    offsets = model.mean + model.users.bias[:, None] + model.items.bias
+    np.testing.assert_allclose(model.u * model.d @ model.v.T, dense(model) - offsets, atol=1e-9)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_version_opens(version):
+    folder = ROOT / "tests" / "stored" / f"model-{version}"
+    model, facts = sf.load(folder), json.loads((folder / "model.json").read_text())
+    assert facts["format_version"] == version
+    assert list(model.item_ids[:2]) == ["item 0", "item 1"]
+    assert (model.lam, model.history) == (facts["training"]["lam"], facts["training"]["history"])
+    np.testing.assert_allclose(dense(model), by_the_formula(folder), atol=1e-5)
