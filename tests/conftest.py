@@ -17,6 +17,7 @@ os.environ.update(
     PYSPARK_PYTHON=sys.executable,
     # The tests' JVMs do too little work to repay the optimising compiler or a concurrent collector.
     JAVA_TOOL_OPTIONS="-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC",
+    MLFLOW_DISABLE_TELEMETRY="true",
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ACCESS_KEY_ID="made-up-key",
     AWS_SECRET_ACCESS_KEY="made-up-secret",
