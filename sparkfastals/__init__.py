@@ -13,6 +13,7 @@ from sparkfastals.errors import ConvergenceWarning, DataWarning, InputError
 if TYPE_CHECKING:
     from sparkfastals.api.decomposing import soft_svd
     from sparkfastals.api.diagnosing import certify, largest_residuals
+    from sparkfastals.api.evaluating import evaluate
     from sparkfastals.api.fitting import fit
     from sparkfastals.api.lambda_paths import fit_path, lambda_max
     from sparkfastals.api.model import Model, load
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "fit": "fitting.fit",
+    "evaluate": "evaluating.evaluate",
     "certify": "diagnosing.certify",
     "largest_residuals": "diagnosing.largest_residuals",
     "unshrink": "unshrinking.unshrink",
@@ -49,6 +51,7 @@ __all__ = [
     "__version__",
     "bi_scale",
     "certify",
+    "evaluate",
     "fit",
     "fit_path",
     "lambda_max",

@@ -7,27 +7,59 @@ import click
 from sparkfastals.cli.jobfile import config_option
 from sparkfastals.cli.options import emit, json_option
 from sparkfastals.cli.reading import reading_options
-from sparkfastals.cli.serving import read_input, staging_option, warn_of_unknown
+from sparkfastals.cli.serving import read_input, staging_option
 from sparkfastals.cli.session import Where, spark_options
 
 
 @click.command()
 @click.argument("path", metavar="MODEL")
 @click.argument("source", metavar="INPUT")
+@click.option(
+    "--top",
+    type=int,
+    metavar="K",
+    help="Also judge each user's K best items. [default: 10 with --exclude or an implicit model]",
+)
+@click.option("--exclude", metavar="TRAIN", help="Pairs to leave out of the lists.")
 @reading_options
 @spark_options
 @staging_option
 @config_option
 @json_option
 def evaluate(
-    path: str, source: str, reading: Any, where: Where, staging: str | None, as_json: bool
+    path: str,
+    source: str,
+    top: int | None,
+    exclude: str | None,
+    reading: Any,
+    where: Where,
+    staging: str | None,
+    as_json: bool,
 ) -> None:
-    """Measure a model's errors on the ratings in INPUT."""
+    """Measure a model's errors, or its lists, on the held-out data in INPUT."""
+    from sparkfastals.api.evaluating import measure
     from sparkfastals.model.storage import load
-    from sparkfastals.scoring import errors
+    from sparkfastals.scoring.ranking import METRICS
+    from sparkfastals.scoring.recommend import check_k
 
+    top = None if top is None else check_k(top)
     model = load(path)
     with where.session() as session:
-        facts = errors.evaluate(model, read_input(source, reading, session), staging)
-    warn_of_unknown(facts["unknown"], facts["count"])
+        test = read_test(model, source, reading, session)
+        seen = read_input(exclude, reading, session, ratings=False) if exclude else None
+        facts = measure(model, test, top, seen, staging)
+    if "k" in facts and not as_json:
+        facts["lists"] = [
+            {"metric": name, "model": facts.pop(name), "most popular": facts.pop(f"popular_{name}")}
+            for name in METRICS
+        ]
     emit(facts, as_json)
+
+
+def read_test(model: Any, source: str, reading: Any, session: Any) -> Any:
+    """Ratings or events, as the model was fitted to."""
+    from sparkfastals.api.evaluating import read_for
+
+    entries = read_for(model, source, reading, session)
+    click.echo(f"Read {entries.description}", err=True)
+    return entries

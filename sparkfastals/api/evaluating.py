@@ -1,0 +1,144 @@
+"""`evaluate`: a model's errors and the quality of its lists, in process or on Spark."""
+
+import functools
+import warnings
+from typing import Any
+
+from sparkfastals.api.recommending import _pairs
+from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.read import is_spark_frame, read_local, read_spark
+from sparkfastals.model.data import ModelData
+from sparkfastals.options import EngineOptions, split_keywords
+from sparkfastals.scoring import errors, ranking
+from sparkfastals.scoring.recommend import check_k
+from sparkfastals.scoring.spark import ranking as spark_ranking
+from sparkfastals.scoring.spark.predictions import count_pairs
+from sparkfastals.scoring.spark.shipping import Staging
+
+DEFAULT_K = 10
+
+Data = Entries | SparkEntries
+
+
+class NothingLiked(InputError):
+    """The test data has no pair that a list could find."""
+
+
+def evaluate(
+    model: ModelData, test: Any, k: int | None = None, exclude: Any = None, **options: Any
+) -> dict[str, Any]:
+    """Measure a model on held-out ratings or events. See docs/evaluating.md.
+
+    Parameters
+    ----------
+    test : path, Spark or pandas DataFrame, Arrow table, ndarray or scipy.sparse
+        If this or `exclude` is a Spark DataFrame, all runs on its session and nothing is
+        collected. `options` say how to read both.
+    k : int, optional
+        Also judge each user's k best items. 10 for an implicit model, or where `exclude` is given.
+    exclude : optional
+        Pairs to leave out of the lists, such as the training data.
+
+    Returns
+    -------
+    dict
+        rmse, mae and nmae (but not for an implicit model), count and unknown. With lists also k,
+        users, ndcg, recall, precision, map, hit_rate and coverage, and those six for a list of the
+        most popular items, as popular_ndcg and so on.
+    """
+    if not isinstance(model, ModelData):
+        raise InputError(
+            f"The model is a {type(model).__name__}. Pass what `fit` or `load` returns."
+        )
+    k = None if k is None else check_k(k)
+    reading, engine = split_keywords(options, ReadOptions, EngineOptions)
+    session = next((d.sparkSession for d in (test, exclude) if is_spark_frame(d)), None)
+    seen: Data | None = None
+    if exclude is not None and session is not None:
+        seen = read_spark(exclude, reading, session, ratings=False)
+    elif exclude is not None:
+        seen = Entries(_pairs(exclude, reading), "the pairs to exclude")
+    return measure(model, read_for(model, test, reading, session), k, seen, engine.staging)
+
+
+def read_for(model: ModelData, data: Any, reading: ReadOptions, session: Any = None) -> Data:
+    """Read events for an implicit model, and ratings for any other."""
+    kind = {"events": True} if getattr(model.options, "implicit", False) else {}
+    if session is None:
+        return read_local(data, reading, **kind)
+    return read_spark(data, reading, session, **kind)
+
+
+def measure(
+    model: ModelData, test: Data, k: int | None, exclude: Data | None, staging: Staging = None
+) -> dict[str, Any]:
+    """`evaluate`, on data that has been read."""
+    implicit = getattr(model.options, "implicit", False)
+    facts = errors.evaluate(model, test, staging)  # which also refuses bad rows on Spark
+    if facts["unknown"] > facts["count"] / 2:
+        warnings.warn(
+            f"{facts['unknown']:,} of the {facts['count']:,} pairs have a user or an item that the "
+            "model does not know, so the figures say little of it. Check the columns, and the "
+            "model.",
+            DataWarning,
+            stacklevel=3,
+        )
+    if implicit:
+        facts = {name: facts[name] for name in ("count", "unknown")}
+    elif k is None and exclude is None:
+        return facts
+    facts |= judge_lists(model, test, k or DEFAULT_K, exclude, staging)
+    if caution := why_lists_are_weak(model, facts, exclude is not None):
+        warnings.warn(caution, DataWarning, stacklevel=3)
+    return facts
+
+
+def judge_lists(
+    model: ModelData, test: Data, k: int, exclude: Data | None, staging: Staging = None
+) -> dict[str, Any]:
+    """k, users, the ranking metrics, and the same with `popular_` before them. Warns of nothing."""
+    tally: Any = ranking.tally
+    if isinstance(test, SparkEntries):
+        tally = functools.partial(spark_ranking.tally, staging=staging)
+    if isinstance(exclude, SparkEntries):
+        count_pairs(exclude)  # refuses a missing id, as reading does in process
+    bar = ranking.least_liked(model)
+    arguments = _rows(test), bar, k, exclude and _rows(exclude)
+    ours = tally(model, *arguments)
+    if not ours.users:
+        raise NothingLiked(
+            f"Lists are judged by {what_is_liked(model)}, and {test.description} has none"
+            + (" that is not excluded" if exclude else "")
+            + ". Give data that was held out from the fit."
+        )
+    items = len(model.items.ids)
+    popular = tally(ranking.most_popular(model), *arguments).report(items)
+    baseline = {f"popular_{name}": value for name, value in popular.items()}
+    return {"k": k, "users": ours.users, **ours.report(items), **baseline}
+
+
+def _rows(data: Data) -> Any:
+    return data.table if isinstance(data, Entries) else data.frame
+
+
+def what_is_liked(model: ModelData) -> str:
+    if getattr(model.options, "implicit", False):
+        return "events with a positive value"
+    return f"ratings of {ranking.least_liked(model):.4g} or more"
+
+
+def why_lists_are_weak(model: ModelData, facts: dict[str, Any], excluded: bool) -> str | None:
+    """What to tell the user, if the lists are no better than the most popular items."""
+    if facts["ndcg"] > facts["popular_ndcg"] * (1 + 1e-9):  # sums of equal lists differ by rounding
+        return None
+    remedy = "A fit to ratings predicts ratings; for lists, fit with implicit=True (--implicit)."
+    if getattr(model.options, "implicit", False):
+        remedy = 'Leave alpha and lam at "auto", or fit on more events.'
+    if not excluded:
+        remedy += " Items seen in training take up places, unless exclude (--exclude) names them."
+    return (
+        f"The model's lists do no better than the most popular items: NDCG at {facts['k']} is "
+        f"{facts['ndcg']:.3g} against {facts['popular_ndcg']:.3g}. {remedy}"
+    )
