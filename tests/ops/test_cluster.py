@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sparkfastals as sf
-from sparkfastals.ops.launching.bundle import build_wheel
+from sparkfastals.core.bundle import build_wheel
 from sparkfastals.ops.launching.submit import spark_program
 
 pytestmark = pytest.mark.cluster

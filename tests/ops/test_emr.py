@@ -14,8 +14,8 @@ import pytest
 from botocore.stub import Stubber
 
 from sparkfastals import InputError
+from sparkfastals.core.bundle import WHEEL_NAME, build_wheel
 from sparkfastals.ops.launching import emr, emr_plan, emr_step
-from sparkfastals.ops.launching.bundle import WHEEL_NAME, build_wheel
 from sparkfastals.ops.launching.emr_options import EmrOptions
 from sparkfastals.ops.launching.processes import ClusterError
 from sparkfastals.ops.launching.submit import Job

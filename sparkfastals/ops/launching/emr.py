@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
+from sparkfastals.core.bundle import WHEEL_NAME
 from sparkfastals.errors import InputError, require
-from sparkfastals.ops.launching.bundle import WHEEL_NAME
 from sparkfastals.ops.launching.emr_plan import LOG_FILE, RESULT_FILE, Plan
 from sparkfastals.ops.launching.processes import ClusterError, Signals
 

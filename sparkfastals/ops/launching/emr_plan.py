@@ -13,10 +13,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from sparkfastals.core.bundle import WHEEL_NAME, build_wheel
 from sparkfastals.core.memory import format_bytes
 from sparkfastals.errors import InputError
 from sparkfastals.ops.launching import sizing
-from sparkfastals.ops.launching.bundle import WHEEL_NAME, build_wheel
 from sparkfastals.ops.launching.emr_options import EmrOptions
 from sparkfastals.ops.launching.submit import Job
 

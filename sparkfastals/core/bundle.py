@@ -16,7 +16,7 @@ _WHEEL = "Wheel-Version: 1.0\nGenerator: sparkfastals\nRoot-Is-Purelib: true\nTa
 
 
 def build_wheel() -> bytes:
-    package = Path(__file__).parents[2]
+    package = Path(__file__).parents[1]
     files = {
         path.relative_to(package.parent).as_posix(): path.read_bytes()
         for path in sorted(package.rglob("*"))

@@ -1,0 +1,191 @@
+"""The flavour, against a real MLflow with a SQLite store."""
+
+import json
+import sys
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sparkfastals as sf
+from tests.support import ROOT
+from tests.tracking import tracking  # noqa: F401
+
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.fixture(scope="module")
+def flavour(tracking):  # noqa: F811
+    import sparkfastals.mlflow
+
+    return sparkfastals.mlflow
+
+
+@pytest.fixture(scope="module")
+def mlflow(tracking):  # noqa: F811
+    return tracking
+
+
+@pytest.fixture(scope="module")
+def logged(flavour, models):
+    """The first model, logged to predict, to recommend, and to recommend with exclusions."""
+    kinds = {"pairs": {}, "lists": {"k": 3}, "unseen": {"k": 3, "exclude": True}}
+    return [flavour.log_model(models[0], name, **keywords) for name, keywords in kinds.items()]
+
+
+def best(model, user, k, unwanted=()):
+    """By sorting all predictions."""
+    items = model.item_ids[~np.isin(model.item_ids, unwanted)]
+    return items[np.argsort(-model.predict(user, items), kind="stable")[:k]].tolist()
+
+
+def test_a_run_has_the_model_its_options_and_its_figures(flavour, mlflow, logged, models, same):
+    assert mlflow.active_run() is None
+    assert same(flavour.load_model(logged[0].model_uri), models[0])
+    run = mlflow.get_run(logged[0].run_id)
+    assert (run.data.params["pairs.rank"], run.data.params["pairs.lam"]) == ("16", "8.0")
+    assert run.data.metrics["pairs.entries"] == 16_000
+    curve = mlflow.MlflowClient().get_metric_history(run.info.run_id, "pairs.history")
+    assert [point.value for point in sorted(curve, key=lambda p: p.step)] == models[0].history
+
+
+def test_two_models_share_a_run_and_the_registry(flavour, mlflow, models, same):
+    with mlflow.start_run():
+        flavour.log_model(models[0], "one")
+        with pytest.raises(sf.InputError, match="Choose another name"):
+            flavour.log_model(models[1], "one")
+        flavour.log_model(models[1], "two", registered_model_name="films")
+    assert same(flavour.load_model("models:/films/1"), models[1])
+
+
+def test_the_folder_has_our_files_and_a_wheel_and_no_pickle(flavour, models, same, tmp_path):
+    flavour.save_model(models[0], tmp_path, extra_pip_requirements=["tqdm"])
+    assert same(sf.load(tmp_path / "data" / "model"), models[0])
+    suffixes = {path.suffix for path in tmp_path.rglob("*")}
+    assert suffixes == {"", ".json", ".parquet", ".txt", ".whl", ".yaml"}
+    needs = (tmp_path / "requirements.txt").read_text().split()
+    assert {f"numpy=={np.__version__}", "tqdm"} < set(needs)
+    [wheel] = [need for need in needs if "sparkfastals" in need]
+    assert "sparkfastals/mlflow.py" in zipfile.ZipFile(tmp_path / wheel).namelist()
+
+
+def test_pyfunc_serves_in_a_new_process(mlflow, logged, models, start):
+    code = """if True:
+        import json, sys, mlflow.pyfunc, pandas
+        pairs, lists = map(mlflow.pyfunc.load_model, sys.argv[1:])
+        frame = pandas.DataFrame({"user": [5, 7, -1], "item": [3, 4, 5]})
+        predicted = pairs.predict(frame)["prediction"].tolist()
+        assert "numba" not in sys.modules
+        print(json.dumps([predicted, lists.predict(frame[["user"]])["items"].tolist()]))
+    """
+    uris = [info.model_uri for info in logged[:2]]
+    command = start(
+        *uris, program=(sys.executable, "-c", code), MLFLOW_TRACKING_URI=mlflow.get_tracking_uri()
+    )
+    predicted, lists = json.loads(command.finish().stdout)
+    assert predicted == models[0].predict([5, 7, -1], [3, 4, 5]).tolist()
+    assert lists == [best(models[0], user, 3) for user in (5, 7, -1)]
+
+
+def test_each_row_gets_its_own_list(mlflow, logged, models):
+    model, served = models[0], mlflow.pyfunc.load_model(logged[2].model_uri)
+    top = best(model, 5, 4)
+    unwanted = [top[:2], None, [10**6], top[:2], model.item_ids.tolist(), []]
+    frame = pd.DataFrame({"user": [5, 5, 9, 5, 9, -1], "exclude": unwanted}, index=list("fedcba"))
+    answer = served.predict(frame, params={"k": 4})
+    assert list(answer.index) == list("fedcba")
+    for user, row, items, scores in zip(frame.user, unwanted, *answer.to_numpy().T, strict=True):
+        assert items == best(model, user, 4, row or [])
+        np.testing.assert_allclose(scores, model.predict(user, items), atol=1e-5)
+    assert len(served.predict(frame.iloc[:0])) == 0
+    with pytest.raises(sf.InputError, match="k must"):
+        served.predict(frame, params={"k": 0})
+
+
+@pytest.mark.parametrize("rename", [lambda n: f"é{n}", lambda n: 2**64 - 1 - n])
+def test_text_and_unsigned_ids_are_served_as_text(flavour, mlflow, ratings, rename, tmp_path):
+    frame = ratings.to_pandas()
+    for side in ("user", "item"):
+        frame[side] = [rename(n) for n in frame[side].tolist()]
+    model, user = sf.fit(frame, rank=16, lam=12), rename(5)
+    flavour.save_model(model, tmp_path, k=2, exclude=True)
+    first, *rest = map(str, best(model, user, 3))
+    asked = pd.DataFrame({"user": [str(user)], "exclude": [[first]]})
+    assert mlflow.pyfunc.load_model(str(tmp_path)).predict(asked)["items"].tolist() == [rest]
+
+
+def test_bad_input_is_named(flavour, mlflow, models, tmp_path):
+    (tmp_path / "precious").write_text("kept")
+    for model, path, keywords, words in [
+        ("model", tmp_path / "new", {}, "not a sparkfastals model"),
+        (models[0], tmp_path / "new", {"k": 0}, "k must"),
+        (models[0], tmp_path / "new", {"exclude": True}, "Set k too"),
+        (models[0], tmp_path, {}, "not an empty folder"),
+        (models[0], "s3://bucket/model", {}, "Use log_model"),
+    ]:
+        with pytest.raises(sf.InputError, match=words):
+            flavour.save_model(model, path, **keywords)
+    assert [path.name for path in tmp_path.iterdir()] == ["precious"]
+    with pytest.raises(sf.InputError, match="no MLmodel"):
+        flavour.load_model(STORED / "model-1")
+    for flavors, words in [
+        ({"spark": {}}, "spark"),
+        ({"sparkfastals": {"format_version": 99}}, "Upgrade"),
+    ]:
+        mlflow.models.Model(flavors=flavors).save(tmp_path / "MLmodel")
+        with pytest.raises(sf.InputError, match=words):
+            flavour.load_model(tmp_path)
+
+
+def test_a_stored_mlflow_model_opens(flavour, mlflow, same):
+    model = sf.load(STORED / "model-1")
+    assert same(flavour.load_model(STORED / "mlflow-model-1"), model)
+    served = mlflow.pyfunc.load_model(str(STORED / "mlflow-model-1"), suppress_warnings=True)
+    answer = served.predict(pd.DataFrame({"user": model.user_ids[:1]}))
+    assert answer["items"][0] == best(model, model.user_ids[0], 2)
+
+
+def test_a_retraining_run_is_logged(flavour, mlflow, models, same, capsys):
+    record = json.loads((STORED / "store-1" / "runs" / "second.json").read_text())
+    options = {"retrain": {"keep": 3}, "input": "s3://key:secret@bucket/ratings"}
+    run = mlflow.get_run(flavour._log_run("nightly", record, options, models[0]))
+    assert (run.info.run_name, run.info.status) == ("second", "FINISHED")
+    assert run.data.metrics["new.rmse"] == record["new"]["rmse"]
+    assert run.data.tags["status"] == "published"
+    assert run.data.params["retrain.keep"] == "3" and "secret" not in run.data.params["input"]
+    assert mlflow.artifacts.load_dict(f"{run.info.artifact_uri}/record.json") == record
+    assert same(flavour.load_model(f"runs:/{run.info.run_id}/model"), models[0])
+    failed = mlflow.get_run(flavour._log_run("nightly", {"status": "failed"}, {}, None))
+    assert (failed.info.status, failed.info.experiment_id) == ("FAILED", run.info.experiment_id)
+    assert not capsys.readouterr().out and mlflow.active_run() is None
+
+
+@pytest.mark.slow
+def test_spark_udf_predicts_and_recommends(spark, mlflow, logged, models):
+    pairs, lists, fresh = (mlflow.pyfunc.spark_udf(spark, info.model_uri) for info in logged)
+    rows = [(5, 3, best(models[0], 5, 2)), (7, 4, None), (-1, 5, [])]
+    frame = spark.createDataFrame(rows, "who int, what long, seen array<long>").coalesce(1)
+    answers = frame.select(pairs("who", "what"), lists("who"), fresh("who", "seen")).collect()
+    for (user, item, seen), (prediction, plain, unseen) in zip(rows, answers, strict=True):
+        assert prediction == models[0].predict(user, item)[0]
+        assert plain.items == best(models[0], user, 3)
+        assert unseen.items == best(models[0], user, 3, seen or [])
+
+
+@pytest.mark.slow
+def test_a_pipeline_with_our_stage_loads_again(spark, mlflow, models, tmp_path):
+    from pyspark.ml import PipelineModel
+    from pyspark.ml.feature import SQLTransformer
+
+    from sparkfastals.ml import SoftImputeALSModel
+
+    shift = SQLTransformer(statement="SELECT id AS user, id + 1 AS item FROM __THIS__")
+    pipeline = PipelineModel([shift, SoftImputeALSModel(models[0])])
+    with mlflow.start_run():
+        info = mlflow.spark.log_model(
+            pipeline, "pipeline", dfs_tmpdir=str(tmp_path), pip_requirements=["pyspark"]
+        )
+    loaded = mlflow.spark.load_model(info.model_uri, dfs_tmpdir=str(tmp_path))
+    predicted = [row.prediction for row in loaded.transform(spark.range(3)).collect()]
+    np.testing.assert_allclose(predicted, models[0].predict([0, 1, 2], [1, 2, 3]), rtol=1e-6)
