@@ -13,7 +13,8 @@ _COLUMN = "by name, or by position from 1.  [default: found by its usual names]"
 _FLAGS: dict[str, dict[str, Any]] = {
     "--user-col": {"metavar": "COLUMN", "help": f"The users' column, {_COLUMN}"},
     "--item-col": {"metavar": "COLUMN", "help": "The items' column."},
-    "--rating-col": {"metavar": "COLUMN", "help": "The ratings' column."},
+    "--rating-col": {"metavar": "COLUMN", "help": "The ratings' column; '' for events with none."},
+    "--weight-col": {"metavar": "COLUMN", "help": "The column of each entry's weight in the loss."},
     "--duplicates": {
         "type": click.Choice(DUPLICATE_RULES),
         "default": "mean",

@@ -11,7 +11,8 @@ class Entries:
     """Entries held in process, in input order, with repeated pairs still in them.
 
     `table` has the columns `user` and `item` (any integer type or text, no nulls) and, unless only
-    pairs were asked for, `rating` (float32 or float64, all finite).
+    pairs were asked for, `rating` (float32 or float64, all finite). With `weight_col` it has
+    `weight` too (float32 or float64, finite and not negative).
     """
 
     table: pa.Table
@@ -26,7 +27,9 @@ class SparkEntries:
     `frame` has the columns `user` and `item` (an integer type or string) and, unless only pairs
     were asked for, `rating` (float or double). It may have `order` (long), which rises through the
     input; without it the order is the DataFrame's own. The engine skips and counts null or NaN
-    ratings, and refuses null ids and infinite ratings, in the pass that builds its blocks.
+    ratings, and refuses null ids and infinite ratings, in the pass that builds its blocks. With
+    `weight_col` there is `weight` (float or double), which the engine refuses unless it is finite
+    and not negative.
     """
 
     frame: Any

@@ -38,6 +38,11 @@ def is_blank(cell: str, missing: Sequence[str | float] = ()) -> bool:
     return cell.lower() in NO_VALUE or cell in missing
 
 
+def are_blank(text: pa.Array, missing: Sequence[str | float]) -> pa.Array:
+    blank = pa.array([*NO_VALUE, *(str(word).lower() for word in missing)])
+    return pc.is_in(pc.utf8_lower(text), value_set=blank)
+
+
 def is_either(cell: str) -> bool:
     """Whether this number is a thousand times larger under the other decimal mark."""
     return bool(re.fullmatch(_EITHER.format(".,"), cell))
@@ -190,8 +195,7 @@ def to_numbers(cells: pa.Array, decimal: str | None, missing: Sequence[str | flo
             return numbers
     coded = cells.dictionary_encode()
     text = pc.replace_substring(trim(to_text(coded.dictionary)[0]), "−", "-")
-    blank = pa.array([*NO_VALUE, *(str(word).lower() for word in missing)])
-    absent = pc.is_in(pc.utf8_lower(text), value_set=blank)
+    absent = are_blank(text, missing)
     text = _with_point(text, decimal)
     numbers = pc.if_else(matches(text, _NUMBER), pc.utf8_ltrim(text, "+"), "inf")
     return pc.if_else(absent, "nan", numbers).cast(pa.float64()).take(coded.indices)

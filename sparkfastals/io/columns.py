@@ -2,13 +2,15 @@
 
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from sparkfastals.errors import InputError
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.cells import is_number
+from sparkfastals.io.options import Request
 
-ROLES = ("user", "item", "rating")
+# The first values of a column as text, without the gaps; None where only a job could tell.
+Sample = Callable[[int], Sequence[str] | None]
 
 # For each role, groups of names in falling order of preference, as `plain` spells them.
 _USERS = "customer cust member reviewer voter participant visitor person profile client account"
@@ -35,6 +37,13 @@ _USUAL = {
         ["value", "val", "label", "preference", "prediction"],
     ),
 }
+NO_VALUES = "; no value column, so each row counts as 1"
+_COUNTS = (
+    "count counts cnt plays playcount listens listencount clicks clickcount views viewcount visits "
+    "purchases quantity qty frequency freq weight strength eventstrength confidence"
+)
+_EVENT_TYPE = re.compile(r"(event|action|behaviou?r|interaction)(type|name)?|type")
+_TIMESTAMP = re.compile(r"[0-9]{8,}(\.[0-9]*)?|[0-9](\.[0-9]*)?[eE]\+?(0?[89]|1[0-9])")
 _INDEX = re.compile(r"|unnamed\d+|index|indexlevel\d+")
 _ENDS_IN_ID = re.compile(r"([\W_](?i:id)|[a-z]I[dD])$")
 _MOST_UNNAMED = 8  # more unnamed columns than this may well be a wide table
@@ -43,8 +52,9 @@ _TIME = re.compile(r"ts|.*(timestamp|time|date)|(created|updated|rated)(at|on)?"
 
 @dataclass(frozen=True)
 class Choice:
-    """The positions of user, item and (if asked for) rating, and how to name them to a user."""
+    """The columns that are read, user and item first, and how to name them to a user."""
 
+    roles: tuple[str, ...]
     positions: tuple[int, ...]
     text: str
     guessed: tuple[int, ...] = ()  # the positions that neither a flag nor a usual name gave
@@ -59,7 +69,7 @@ def plain(name: str) -> str:
 @functools.lru_cache(4096)
 def role_of(name: str) -> str | None:
     key = plain(name)
-    return next((role for role in ROLES if any(key in group for group in _USUAL[role])), None)
+    return next((role for role in _USUAL if any(key in group for group in _USUAL[role])), None)
 
 
 def is_index(name: str) -> bool:
@@ -90,7 +100,7 @@ def find(wanted: str | int, names: Sequence[str] | None, width: int, flag: str) 
     )
 
 
-def skipped(names: Sequence[str] | None, width: int, options: ReadOptions) -> set[int]:
+def skipped(names: Sequence[str] | None, width: int, options: Request) -> set[int]:
     """The positions that `skip_cols` stands for."""
     found: set[int] = set()
     for given in map(str, options.skip_cols):
@@ -103,45 +113,83 @@ def skipped(names: Sequence[str] | None, width: int, options: ReadOptions) -> se
     return found
 
 
-def choose(names: Sequence[str] | None, width: int, options: ReadOptions, ratings: bool) -> Choice:
+def choose(names: Sequence[str] | None, width: int, options: Request, sample: Sample) -> Choice:
     """Find columns by flag, then by their usual names, then by position."""
-    roles = ROLES if ratings else ROLES[:2]
-    taken: dict[str, int] = {}
-    for role in roles:
-        if (wanted := getattr(options, f"{role}_col")) is not None:
-            taken[role] = find(wanted, names, width, f"--{role}-col")
-    if len(set(taken.values())) < len(taken):
-        raise InputError("Two of --user-col, --item-col and --rating-col name the same column.")
+    roles = list(options.roles)
+    if options.events and options.rating_col == "":
+        roles.remove("rating")
+    taken = _by_flag(roles, names, width, options)
     free = sorted(set(range(width)) - set(taken.values()) - skipped(names, width, options))
-    numbered = names is not None and _numbered(names)
+    unnamed = names is None or _numbered(names)
     if names is not None:
         for role in roles:
-            if role not in taken and (at := _by_name(role, names, free)) is not None:
+            if (
+                role not in taken
+                and (at := _by_name(role, names, free, options.events)) is not None
+            ):
                 taken[role] = at
                 free.remove(at)
         free = [at for at in free if _could_be_anything(names[at])]
     lacking = [role for role in roles if role not in taken]
-    spare = 0 if ratings or taken else 1  # a file of pairs may hold ratings too
-    unclear = names is not None and not numbered and len(free) > len(lacking) + spare
-    if (names is None or numbered) and not taken and len(free) > _MOST_UNNAMED:
+    if options.events and "rating" in lacking:
+        after = free[len(lacking) - 1 :]
+        if not (unnamed and after and _holds_counts(after[0], sample)):
+            roles.remove("rating")
+            lacking.remove("rating")
+    spare = 0 if options.needs_values or taken else 1  # a file of pairs may hold ratings too
+    if unnamed and not taken and len(free) > _MOST_UNNAMED:
         raise InputError(
             f"There are {width:,} columns and none has a name. Pass --wide (wide=True) if each "
             f"item has a column; otherwise give positions with {_flags(roles)}."
         )
-    if lacking and (len(free) < len(lacking) or unclear):
-        raise _not_found(lacking, names, width)
+    if lacking and (len(free) < len(lacking) or (not unnamed and len(free) > len(lacking) + spare)):
+        raise _not_found(lacking[len(free) :] or lacking, names, width)
     taken.update(zip(lacking, free, strict=False))
 
     def called(at: int) -> str:
         return f"column {at + 1}" if names is None or not names[at] else repr(names[at])
 
     note = ""
-    if lacking and names is not None and not numbered:
+    if lacking and not unnamed:
         guesses = ", ".join(f"{called(taken[role])} as the {role}" for role in lacking)
         note = f"Took {guesses}, by position. Name the columns with {_flags(lacking)} to be sure."
     text = ", ".join(f"{role} = {called(taken[role])}" for role in roles)
+    text += NO_VALUES * (options.events and "rating" not in roles)
     guessed = tuple(taken[role] for role in lacking)
-    return Choice(tuple(taken[role] for role in roles), text, guessed, note)
+    return Choice(tuple(roles), tuple(taken[role] for role in roles), text, guessed, note)
+
+
+def _by_flag(
+    roles: Sequence[str], names: Sequence[str] | None, width: int, options: Request
+) -> dict[str, int]:
+    taken: dict[str, int] = {}
+    for role in roles:
+        if (wanted := getattr(options, f"{role}_col")) is None:
+            continue
+        if role == "rating" and wanted == "" and "" not in (names or ()):
+            raise InputError(
+                "Only an event log may have no ratings. Pass --implicit (implicit=True), or give "
+                "--rating-col a column."
+            )
+        at = find(wanted, names, width, f"--{role}-col")
+        for other in (other for other in taken if taken[other] == at):
+            raise InputError(f"--{other}-col and --{role}-col name the same column.")
+        taken[role] = at
+    return taken
+
+
+def are_times(values: Sequence[str]) -> bool:
+    """Whether these are text, or numbers as large as 20240131 or a Unix time."""
+    return 2 * sum(is_number(v) and not _TIMESTAMP.fullmatch(v) for v in values) <= len(values)
+
+
+def _holds_counts(at: int, sample: Sample) -> bool:
+    if (values := sample(at)) is None:
+        raise InputError(
+            f"Column {at + 1} has no name, and may hold counts or times. Pass --rating-col "
+            f"{at + 1} (rating_col={at + 1}) for counts, or --rating-col '' (rating_col='')."
+        )
+    return not are_times(values)
 
 
 def _numbered(names: Sequence[str]) -> bool:
@@ -157,12 +205,13 @@ def _numbered(names: Sequence[str]) -> bool:
 def _could_be_anything(name: str) -> bool:
     if is_index(name):
         return False
-    return not _TIME.fullmatch(plain(name)) and role_of(name) is None
+    key = plain(name)
+    return not (_TIME.fullmatch(key) or _EVENT_TYPE.fullmatch(key) or role_of(name))
 
 
-def _by_name(role: str, names: Sequence[str], free: list[int]) -> int | None:
+def _by_name(role: str, names: Sequence[str], free: list[int], events: bool) -> int | None:
     keys = {at: plain(names[at]) for at in free}
-    for group in _USUAL[role]:
+    for group in (*_USUAL[role], *[_COUNTS.split()] * (events and role == "rating")):
         found = [at for at, key in keys.items() if key in group]
         if len(found) > 1:
             raise InputError(
@@ -180,15 +229,18 @@ def _flags(roles: Sequence[str]) -> str:
 
 
 def _not_found(roles: Sequence[str], names: Sequence[str] | None, width: int) -> InputError:
+    events = ""
+    if list(roles) == ["rating"]:
+        events = " If each row is an event, such as a click, pass --implicit (implicit=True)."
     if names is None:
         return InputError(
             f"There is no column for the {roles[-1]}: rows have {width} "
             f"value{'s' * (width != 1)}. Each row needs a user, an item and, for fitting and "
-            "evaluating, a rating. If the values are split wrongly, set --delimiter."
+            f"evaluating, a rating. If the values are split wrongly, set --delimiter.{events}"
         )
     return InputError(
         f"Cannot tell which column holds the {' or '.join(roles)} among {listing(names)}. Name it "
-        f"with {_flags(roles)}, or pass --wide (wide=True) if each item has a column."
+        f"with {_flags(roles)}, or pass --wide (wide=True) if each item has a column.{events}"
     )
 
 
@@ -196,3 +248,8 @@ def is_label_name(name: str) -> bool:
     """Whether a wide table's first column, by its name, labels the rows."""
     general = plain(name) in ("id", "name", "key", "sample", "subject")
     return general or is_index(name) or role_of(name) == "user" or bool(_ENDS_IN_ID.search(name))
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column holds users or items, by its name."""
+    return not is_index(name) and (is_label_name(name) or role_of(name) == "item")

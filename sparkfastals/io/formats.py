@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from sparkfastals.core.locations import redact
 from sparkfastals.errors import InputError
 from sparkfastals.io import streams
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Part
 from sparkfastals.io.streams import Stream
 from sparkfastals.io.tables import typed_columns
@@ -44,7 +44,7 @@ def naming(name: str) -> Iterator[None]:
         ) from error
 
 
-def open_content(stream: Stream, name: str, options: ReadOptions) -> tuple[Stream, str | None]:
+def open_content(stream: Stream, name: str, options: Request) -> tuple[Stream, str | None]:
     """The unpacked content, and its binary format; or UTF-8 text, and None."""
     stream, kind = streams.unpack(stream)
     suffix = name.lower().rpartition(".")[2]
@@ -57,7 +57,7 @@ def open_content(stream: Stream, name: str, options: ReadOptions) -> tuple[Strea
     return (stream, kind) if kind else (streams.to_utf8(stream, options.encoding), None)
 
 
-def _detect(lines: list[str]) -> str:
+def detect(lines: list[str]) -> str:
     if any(BANNER in line[:100].lower() for line in lines[:5]):
         return "mtx"
     first = next((line for line in lines if not line.startswith(("#", "//", "```"))), "")
@@ -66,47 +66,48 @@ def _detect(lines: list[str]) -> str:
     return "jsonl" if re.match(r'\{\s*"|\[\s*[\[{]|[\[{]$', first) else "csv"
 
 
-def text_format(lines: list[str], options: ReadOptions, ratings: bool) -> TextFormat | None:
+def text_format(lines: list[str], options: Request) -> TextFormat | None:
     """The reader for the text that starts with these lines; None if there is nothing to read."""
     filled = [text for line in lines if (text := line.strip())]
     if not filled:
         if len(lines) < streams.HEAD_LINES:
             return None
         raise InputError(f"its first {len(lines):,} lines are empty. Remove them.")
-    kind = options.format or _detect(filled)
+    kind = options.format or detect(filled)
+    if kind in ("mtx", "netflix"):
+        options.refuse_weights("a Matrix Market file" if kind == "mtx" else "the Netflix layout")
     if options.wide and kind == "jsonl":
         raise InputError("a wide table cannot be JSON Lines. Save it as CSV or Parquet.")
     if options.wide and kind == "csv":
-        return WideText(lines, options, ratings)
-    return _TEXT[kind](lines, options, ratings)
+        return WideText(lines, options)
+    return _TEXT[kind](lines, options)
 
 
 def read(
     stream: Stream,
     name: str,
-    options: ReadOptions,
-    ratings: bool,
+    options: Request,
     threads: bool,
     partition: dict[str, str | None] | None = None,
 ) -> Iterator[Part]:
     with naming(name):
         stream, kind = open_content(stream, name, options)
         if kind is None:
-            if reader := text_format(streams.head_lines(stream), options, ratings):
+            if reader := text_format(streams.head_lines(stream), options):
                 yield from reader.read(stream, threads)
         else:
-            yield from _read_binary(stream, kind, options, ratings, partition or {})
+            yield from _read_binary(stream, kind, options, partition or {})
 
 
 def _read_binary(
-    stream: Stream, kind: str, options: ReadOptions, ratings: bool, partition: dict[str, str | None]
+    stream: Stream, kind: str, options: Request, partition: dict[str, str | None]
 ) -> Iterable[Part]:
     if kind == "parquet":
         return typed_columns.read(
-            typed_columns.from_parquet(stream.seekable_file(), partition), options, ratings
+            typed_columns.from_parquet(stream.seekable_file(), partition), options
         )
     from sparkfastals.io.tables import matrices
 
     if kind == "npy":
-        return matrices.read_array(matrices.load_npy(stream), options, ratings)
-    return matrices.read_npz(stream.seekable_file(), options, ratings)
+        return matrices.read_array(matrices.load_npy(stream), options)
+    return matrices.read_npz(stream.seekable_file(), options)

@@ -9,6 +9,7 @@ from typing import Any
 from sparkfastals.errors import InputError
 
 FORMATS = ("csv", "parquet", "jsonl", "mtx", "netflix", "npy", "npz", "table")
+ROLES = ("user", "item", "rating", "weight")
 DUPLICATE_RULES = ("mean", "last", "sum", "error")
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 _DELIMITERS = {"comma": ",", "tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "space": " "}
@@ -22,7 +23,7 @@ class ReadOptions:
     ----------
     user_col, item_col, rating_col
         A column's name, or its position counted from 1. In a wide table, `user_col` is the column
-        of row labels.
+        of row labels. In an event log, `rating_col=""` says that no column holds a value.
     duplicates
         What a repeated (user, item) pair becomes: "mean", "last", "sum" or "error".
     skip_bad_rows
@@ -40,6 +41,8 @@ class ReadOptions:
         Whether the first column of a wide table labels its rows.
     skip_cols
         Columns to leave out: names, positions, or ranges of positions such as "2-6".
+    weight_col
+        The column with each entry's weight, a number that is 0 or more.
     """
 
     user_col: str | int | None = None
@@ -56,6 +59,7 @@ class ReadOptions:
     wide: bool = False
     row_labels: bool | None = None
     skip_cols: tuple[str | int, ...] = ()
+    weight_col: str | int | None = None
 
     def __post_init__(self) -> None:
         self._check("duplicates", DUPLICATE_RULES)
@@ -65,7 +69,7 @@ class ReadOptions:
             self._check(name, (True, False))
         for name in ("header", "row_labels"):
             self._check(name, (True, False, None))
-        for name in ("user_col", "item_col", "rating_col"):
+        for name in ("user_col", "item_col", "rating_col", "weight_col"):
             if not isinstance(value := getattr(self, name), str | numbers.Integral | None):
                 raise InputError(f"{name} is {value!r}. Give a column's name or its position.")
         for name in ("missing", "skip_cols"):
@@ -86,6 +90,39 @@ class ReadOptions:
         value = getattr(self, name)
         if not any(type(value) is type(choice) and value == choice for choice in allowed):
             raise InputError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}.")
+
+
+@dataclass(frozen=True)
+class Request(ReadOptions):
+    """The user's options, and what the caller wants: ratings, events, or only pairs."""
+
+    ratings: bool = True
+    events: bool = False  # with `ratings`: where no column holds a value, each row has 1
+
+    @classmethod
+    def of(cls, options: ReadOptions, ratings: bool = True, events: bool = False) -> "Request":
+        given: dict[str, Any] = vars(options) | {"ratings": ratings, "events": events and ratings}
+        given["weight_col"] = options.weight_col if ratings else None
+        request = cls(**given)
+        if request.wide:
+            request.refuse_weights("A wide table")
+        return request
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """The columns of the entries."""
+        return ROLES[: 2 + self.ratings + (self.weight_col is not None)]
+
+    @property
+    def needs_values(self) -> bool:
+        return self.ratings and not self.events
+
+    def refuse_weights(self, what: str) -> None:
+        if self.weight_col is not None:
+            raise InputError(
+                f"{what} has no column of weights, so --weight-col (weight_col=) does not apply. "
+                "Give a table with a user, an item, a rating and a weight on each row."
+            )
 
 
 def _as_tuple(name: str, given: Any) -> tuple[Any, ...]:

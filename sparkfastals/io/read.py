@@ -10,47 +10,51 @@ import pyarrow as pa
 from sparkfastals.core.entries import Entries, SparkEntries
 from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
-from sparkfastals.io import files, formats, rows
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io import files, formats, rows, side
+from sparkfastals.io.options import ReadOptions, Request
 from sparkfastals.io.rows import Part
 from sparkfastals.io.spark.frames import is_spark_frame, read_frame
 from sparkfastals.io.tables import typed_columns
 
-__all__ = ["is_spark_frame", "read_local", "read_spark"]
+__all__ = ["is_spark_frame", "read_local", "read_spark", "read_table"]
 
 
 def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike | Location)
 
 
-def read_local(data: Any, options: ReadOptions, *, ratings: bool = True) -> Entries:
+def read_local(
+    data: Any, options: ReadOptions, *, ratings: bool = True, events: bool = False
+) -> Entries:
     """Read a path, URI or glob, a pandas or Arrow table, or a dense or sparse matrix.
 
-    With `ratings=False` only the pairs are read, every row of them, in the input's order.
+    With `ratings=False` only the pairs are read, every row of them, in the input's order. With
+    `events=True` the value column is optional, and without one each row has a rating of 1.
     """
+    options = Request.of(options, ratings, events)
     shape = None
     if is_path(data):
         place, found = local_files(data, options)
         name, parts = (
             rows.describe_files(str(place), len(found)),
-            _files(place, found, options, ratings),
+            _files(place, found, options),
         )
     elif isinstance(data, np.ndarray) or hasattr(data, "tocoo"):
         from sparkfastals.io.tables import matrices
 
         dense = isinstance(data, np.ndarray)
         name, shape = "the matrix", None if dense and data.dtype.names else data.shape
-        parts = (matrices.read_array if dense else matrices.read_sparse)(data, options, ratings)
+        parts = (matrices.read_array if dense else matrices.read_sparse)(data, options)
         parts = rows.checked(parts, name, options)
     else:
         name, source = as_columns(data, options)
-        parts = rows.checked(typed_columns.read(source, options, ratings), name, options)
-    table, tally = rows.join(parts, ratings)
+        parts = rows.checked(typed_columns.read(source, options), name, options)
+    table, tally = rows.join(parts, options)
     tally.warn()
     return Entries(table, tally.describe(name), shape)
 
 
-def local_files(path: Any, options: ReadOptions) -> tuple[Location, list[Location]]:
+def local_files(path: Any, options: Request) -> tuple[Location, list[Location]]:
     if options.format == "table":
         raise InputError(
             f"A table such as {path} is read only on Spark. Pass --master or --remote."
@@ -66,15 +70,13 @@ def local_files(path: Any, options: ReadOptions) -> tuple[Location, list[Locatio
     return place, found
 
 
-def _files(
-    place: Location, found: list[Location], options: ReadOptions, ratings: bool
-) -> Iterator[Part]:
+def _files(place: Location, found: list[Location], options: Request) -> Iterator[Part]:
     for file in found:
         partition = files.partition_of(file.path, place.path)
         with files.opened(file) as stream:
-            parts = formats.read(stream, str(file), options, ratings, True, partition)
+            parts = formats.read(stream, str(file), options, True, partition)
             parts = rows.checked(parts, str(file), options, alone=len(found) == 1)
-            yield from _narrowed(parts) if ratings else parts
+            yield from _narrowed(parts) if options.ratings else parts
 
 
 def _narrowed(parts: Iterable[Part]) -> Iterator[Part]:
@@ -90,7 +92,7 @@ def _narrowed(parts: Iterable[Part]) -> Iterator[Part]:
         yield part
 
 
-def as_columns(data: Any, options: ReadOptions) -> tuple[str, typed_columns.Columns]:
+def as_columns(data: Any, options: Request) -> tuple[str, typed_columns.Columns]:
     """An in-memory table's columns, and what to call it."""
     package = {kind.__module__.split(".")[0] for kind in type(data).__mro__}
     if "pyspark" in package:
@@ -121,15 +123,21 @@ def as_columns(data: Any, options: ReadOptions) -> tuple[str, typed_columns.Colu
 
 
 def read_spark(
-    data: Any, options: ReadOptions, session: Any = None, *, ratings: bool = True
+    data: Any,
+    options: ReadOptions,
+    session: Any = None,
+    *,
+    ratings: bool = True,
+    events: bool = False,
 ) -> SparkEntries:
     """Read a Spark DataFrame or, with a session, a path, a glob or a table in its catalog.
 
     A DataFrame is only selected from: no job runs. Text files are surveyed in one job, which checks
     and counts their rows and finds the types of the ids.
     """
+    options = Request.of(options, ratings, events)
     if is_spark_frame(data):
-        return read_frame(data, "the DataFrame", options, ratings)
+        return read_frame(data, "the DataFrame", options)
     if session is None or not is_path(data):
         raise InputError(
             f"Cannot read a {type(data).__name__} on Spark. Pass a Spark DataFrame, or a path or a "
@@ -137,4 +145,25 @@ def read_spark(
         )
     from sparkfastals.io.spark.sources import read_path
 
-    return read_path(session, data, options, ratings)
+    return read_path(session, data, options)
+
+
+def read_table(data: Any, options: ReadOptions) -> pa.Table:
+    """All the columns of a table whose first is an id, such as one of features.
+
+    The others become numbers or text, with null for a gap. A Spark DataFrame is collected.
+    """
+    options = Request.of(options, ratings=False)
+    if not is_path(data):
+        name, source = as_columns(side.collected(data) if is_spark_frame(data) else data, options)
+        return side.join(rows.checked(side.from_columns(source), name, options), name, options)
+    place, found = local_files(data, options)
+
+    def parts() -> Iterator[Part]:
+        for file in found:
+            with files.opened(file) as stream:
+                partition = files.partition_of(file.path, place.path)
+                read = side.from_file(stream, str(file), options, partition)
+                yield from rows.checked(read, str(file), options)
+
+    return side.join(parts(), str(place), options)

@@ -3,16 +3,16 @@
 import contextlib
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io import cells
-from sparkfastals.io.columns import ROLES
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import ROLES, Request
 
 NOT_UTF8 = (
     "Some ids are not UTF-8, and were read as Windows-1252 (Latin-1). If the file has another "
@@ -53,7 +53,7 @@ class Tally:
         self.numbers_rows |= other.numbers_rows
         self.notes += [note for note in other.notes if note and note not in self.notes]
 
-    def blame(self, place: str, problem: str, options: ReadOptions) -> None:
+    def blame(self, place: str, problem: str, options: Request) -> None:
         """Stop at a bad row or, if such rows are skipped, remember the first."""
         if not options.skip_bad_rows:
             raise InputError(
@@ -102,17 +102,30 @@ def show(value: Any) -> str:
     return repr(value[:60] + "…" * (len(value) > 60) if isinstance(value, str) else value)
 
 
-def clean(columns: Sequence[pa.Array], options: ReadOptions, decimal: str | None = None) -> Part:
-    """Convert user, item and perhaps rating. A column of type binary holds cells of a text file."""
-    tally = Tally()
-    ids = [to_ids(column, role, tally) for column, role in zip(columns, ROLES[:2], strict=False)]
-    values = [to_ratings(column, options, decimal) for column in columns[2:]]
-    table = pa.Table.from_arrays(ids + values, ROLES[: len(columns)])
-    part = Part(table, tally, lines=len(table))
-    if any(column.null_count for column in ids + values) or any(
-        not cells.all_true(pc.is_finite(column)) for column in values
+def clean(
+    columns: Sequence[pa.Array],
+    options: Request,
+    decimal: str | None = None,
+    roles: Sequence[str] = ROLES,
+) -> Part:
+    """Convert the columns that have these roles. One of type binary holds cells of a text file."""
+    tally, given = Tally(), dict(zip(roles, columns, strict=False))
+    found = {role: to_ids(given[role], role, tally) for role in ROLES[:2]}
+    if "rating" in given:
+        found["rating"] = to_ratings(given["rating"], options, decimal)
+    elif options.events:
+        found["rating"] = cells.wrap(np.ones(len(columns[0]), np.float32))
+    if "weight" in given:
+        weights = to_ratings(given["weight"], replace(options, missing=()), decimal, "weight")
+        usable = pc.and_(pc.is_finite(weights), pc.greater_equal(weights, 0))
+        found["weight"] = weights if cells.all_true(usable) else pc.if_else(usable, weights, None)
+    part = Part(
+        pa.Table.from_arrays(list(found.values()), list(found)), tally, lines=len(columns[0])
+    )
+    if any(column.null_count for column in found.values()) or (
+        "rating" in given and not cells.all_true(pc.is_finite(found["rating"]))
     ):
-        _drop_unusable(part, columns, ids, values)
+        _drop_unusable(part, given, found)
     part.table = with_integer_ids(part.table, [c.type == pa.binary() for c in columns[:2]])
     return part
 
@@ -129,42 +142,55 @@ def with_integer_ids(table: pa.Table, from_text: Sequence[bool] = (True, True)) 
     return table
 
 
-def _drop_unusable(
-    part: Part, given: Sequence[pa.Array], ids: list[pa.Array], values: list[pa.Array]
-) -> None:
-    no_user, no_item = (column.is_null() for column in ids)
+def _drop_unusable(part: Part, given: dict[str, pa.Array], found: dict[str, pa.Array]) -> None:
+    no_user, no_item = (found[role].is_null() for role in ROLES[:2])
     bad = pc.or_(no_user, no_item)
     passed = pc.and_(no_user, no_item)  # an empty row of a text file
-    if values:
-        unrated = pc.is_null(values[0], nan_is_null=True)
+    if "weight" in given:
+        bad = pc.or_(bad, found["weight"].is_null())
+    if "rating" in given:
+        unrated = pc.is_null(found["rating"], nan_is_null=True)
         part.tally.unrated = cells.count(pc.and_not(unrated, passed))
-        bad, passed = pc.or_(bad, pc.is_inf(values[0]).fill_null(False)), unrated
-    if values or given[0].type == pa.binary():
+        bad, passed = pc.or_(bad, pc.is_inf(found["rating"]).fill_null(False)), unrated
+    if "rating" in given or given["user"].type == pa.binary():
         bad = pc.and_not(bad, passed)
     part.table = part.table.filter(pc.invert(pc.or_(bad, passed)))
     if cells.count(bad):
         row = pc.index(bad, True).as_py()
-        raw = [column[row].as_py() for column in given]
-        lacking = [at for at in (0, 1) if not ids[at][row].is_valid]
-        problem = _id_problem(raw, lacking[0]) if lacking else rating_problem(raw[2])
-        part.reject([Fault(row, problem)], cells.count(bad))
+        raw = {role: column[row].as_py() for role, column in given.items()}
+        role = next((role for role in given if not found[role][row].is_valid), "rating")
+        part.reject([Fault(row, _problem(raw, role))], cells.count(bad))
 
 
-def _id_problem(row: list[Any], at: int) -> str:
-    if isinstance(row[at], float) and row[at] == row[at]:
-        return f"the {ROLES[at]} id {row[at]!r} is not a whole number that a float holds exactly"
-    others = (f"{ROLES[n]} {show(value)}" for n, value in enumerate(row) if n != at)
-    return f"the {ROLES[at]} id is missing ({', '.join(others)})"
+def _problem(row: dict[str, Any], role: str) -> str:
+    value = row[role]
+    if role == "rating":
+        return rating_problem(value)
+    if role == "weight":
+        if value is None or show(value) == "''":
+            return "the weight is missing"
+        return _doubt(value, role) or f"the weight {show(value)} is not a finite number, 0 or more"
+    if isinstance(value, float) and value == value:
+        return f"the {role} id {value!r} is not a whole number that a float holds exactly"
+    others = (f"{other} {show(row[other])}" for other in row if other != role)
+    return f"the {role} id is missing ({', '.join(others)})"
+
+
+def _text(value: Any) -> str:
+    return (cells.decode(value) if isinstance(value, bytes) else str(value)).strip()
+
+
+def _doubt(value: Any, what: str) -> str:
+    return cells.is_either(_text(value)) * (
+        f"the {what} {show(value)} may have a decimal mark or a thousands separator (say which "
+        "mark is decimal with --decimal)"
+    )
 
 
 def rating_problem(value: Any, what: str = "rating") -> str:
-    text = (cells.decode(value) if isinstance(value, bytes) else str(value)).strip()
-    if cells.is_either(text):
-        return (
-            f"the {what} {show(value)} may have a decimal mark or a thousands separator (say "
-            "which mark is decimal with --decimal)"
-        )
-    if cells.is_number(text):
+    if doubt := _doubt(value, what):
+        return doubt
+    if cells.is_number(_text(value)):
         return f"the {what} {show(value)} is not a finite number"
     return f"the {what} {show(value)} is not a number (if it stands for none, use --missing)"
 
@@ -204,18 +230,20 @@ def to_ids(column: pa.Array, role: str, tally: Tally) -> pa.Array:
 
 
 def wrong_type(role: str, kind: Any) -> InputError:
-    wanted = "a number" if role == "rating" else "an integer or a string"
+    wanted = "a number" if role in ROLES[2:] else "an integer or a string"
     return InputError(
         f"The {role} column has type {kind}. Cast it to {wanted}, or choose another column with "
         f"--{role}-col ({role}_col=)."
     )
 
 
-def to_ratings(column: pa.Array, options: ReadOptions, decimal: str | None = None) -> pa.Array:
+def to_ratings(
+    column: pa.Array, options: Request, decimal: str | None = None, role: str = "rating"
+) -> pa.Array:
     """Floats, with null or NaN where there is no rating and infinity where it is unreadable."""
     kind = column.type
     if pa.types.is_dictionary(kind):
-        return to_ratings(column.dictionary_decode(), options, decimal)
+        return to_ratings(column.dictionary_decode(), options, decimal, role)
     if kind == pa.binary() or is_text(kind):
         column = cells.to_numbers(
             column.cast(pa.binary()), options.decimal or decimal, options.missing
@@ -225,13 +253,13 @@ def to_ratings(column: pa.Array, options: ReadOptions, decimal: str | None = Non
     elif pa.types.is_integer(kind) or kind in (pa.bool_(), pa.null(), pa.float16()):
         column = column.cast(pa.float64(), safe=False)
     elif not pa.types.is_floating(kind):
-        raise wrong_type("rating", kind)
+        raise wrong_type(role, kind)
     for number in missing_numbers(options):
         column = pc.if_else(pc.equal(column, pa.scalar(number, column.type)), None, column)
     return column
 
 
-def missing_numbers(options: ReadOptions) -> list[float]:
+def missing_numbers(options: Request) -> list[float]:
     numbers = []
     for value in options.missing:
         with contextlib.suppress(ValueError):
@@ -252,7 +280,7 @@ def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType:
 
 
 def checked(
-    parts: Iterable[Part], name: str, options: ReadOptions, alone: bool = True
+    parts: Iterable[Part], name: str, options: Request, alone: bool = True
 ) -> Iterator[Part]:
     """Pass on the parts of one file or table, giving each fault its place in it."""
     done = 0
@@ -277,7 +305,7 @@ def describe_files(name: str, count: int) -> str:
     return name if count == 1 else f"{count:,} files in {name}"
 
 
-def join(parts: Iterable[Part], ratings: bool) -> tuple[pa.Table, Tally]:
+def join(parts: Iterable[Part], options: Request) -> tuple[pa.Table, Tally]:
     """One table over the parts' own buffers, and their tallies summed."""
     tally, tables = Tally(), []
     for part in parts:
@@ -285,7 +313,7 @@ def join(parts: Iterable[Part], ratings: bool) -> tuple[pa.Table, Tally]:
         if len(part.table):
             tables.append(part.table)
     if not tables:
-        return schema([pa.int64(), pa.int64()], ratings).empty_table(), tally
+        return schema([pa.int64(), pa.int64()], options).empty_table(), tally
     names = tables[0].column_names
     kinds = pa.schema((n, common_type(t.schema.field(n).type for t in tables)) for n in names)
     for at, table in enumerate(tables):
@@ -293,5 +321,5 @@ def join(parts: Iterable[Part], ratings: bool) -> tuple[pa.Table, Tally]:
     return pa.concat_tables(tables), tally
 
 
-def schema(ids: Sequence[pa.DataType], ratings: bool) -> pa.Schema:
-    return pa.schema(zip(ROLES, [*ids, *[pa.float64()] * ratings], strict=False))
+def schema(ids: Sequence[pa.DataType], options: Request) -> pa.Schema:
+    return pa.schema(zip(options.roles, [*ids, pa.float64(), pa.float64()], strict=False))

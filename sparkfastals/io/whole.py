@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from sparkfastals.core.locations import locate
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, files, formats, read, rows, streams, write
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import ReadOptions, Request
 from sparkfastals.io.rows import Part, Tally
 from sparkfastals.io.tables import matrices, melt, typed_columns
 
@@ -29,9 +29,9 @@ class WideTable:
     kept: dict[int, pa.Array]  # the row labels and the skipped columns, by position
 
 
-def read_wide(data: Any, options: ReadOptions) -> WideTable:
+def read_wide(data: Any, given: ReadOptions) -> WideTable:
     """Read one text, Parquet or .npy file, or a pandas or Arrow table. `wide` need not be set."""
-    options = replace(options, wide=True)
+    options = Request.of(replace(given, wide=True))
     if not read.is_path(data):
         name, source = read.as_columns(data, options)
         return _gather(name, *_from_columns(source, options), options)
@@ -55,7 +55,7 @@ def _named(pieces: Iterator[_Piece], name: str) -> Iterator[_Piece]:
 
 
 def _from_stream(
-    stream: streams.Stream, name: str, options: ReadOptions
+    stream: streams.Stream, name: str, options: Request
 ) -> tuple[melt.Plan, Iterator[_Piece]]:
     stream, kind = formats.open_content(stream, name, options)
     if kind == "parquet":
@@ -68,7 +68,7 @@ def _from_stream(
         given = [cells.wrap(array[:, at]) for at in plan.values]
         if given:
             return plan, iter([_piece(plan, given, options)])
-    reader = None if kind else formats.text_format(streams.head_lines(stream), options, True)
+    reader = None if kind else formats.text_format(streams.head_lines(stream), options)
     if not isinstance(reader, melt.WideText):
         raise InputError(
             "it holds no wide table. Give a CSV, Parquet or .npy file with rows in it."
@@ -76,9 +76,7 @@ def _from_stream(
     return reader.plan, _from_text(reader, stream, options)
 
 
-def _from_text(
-    reader: melt.WideText, stream: streams.Stream, options: ReadOptions
-) -> Iterator[_Piece]:
+def _from_text(reader: melt.WideText, stream: streams.Stream, options: Request) -> Iterator[_Piece]:
     streams.skip_lines(stream, reader.skip)
     above = reader.skip
     for chunk in streams.chunks(stream, reader.delimiter, reader.width):
@@ -99,7 +97,7 @@ def _from_text(
 
 
 def _from_columns(
-    source: typed_columns.Columns, options: ReadOptions
+    source: typed_columns.Columns, options: Request
 ) -> tuple[melt.Plan, Iterator[_Piece]]:
     plan = melt.plan_typed(source.names, source.is_text, options, source.index)
     return plan, (
@@ -107,14 +105,12 @@ def _from_columns(
     )
 
 
-def _piece(plan: melt.Plan, given: list[pa.Array], options: ReadOptions) -> _Piece:
+def _piece(plan: melt.Plan, given: list[pa.Array], options: Request) -> _Piece:
     values, part = plan.matrix([given[at] for at in plan.values], options)
     return values, given, part
 
 
-def _gather(
-    name: str, plan: melt.Plan, pieces: Iterator[_Piece], options: ReadOptions
-) -> WideTable:
+def _gather(name: str, plan: melt.Plan, pieces: Iterator[_Piece], options: Request) -> WideTable:
     blocks: list[np.ndarray] = []
     others: dict[int, list[pa.Array]] = {}
 

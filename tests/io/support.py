@@ -17,19 +17,23 @@ def rows_of(table):
     return list(zip(*(column.to_pylist() for column in table.columns), strict=True))
 
 
-def read(data, session=None, ratings=True, **options):
+def read(data, session=None, ratings=True, events=False, **options):
     """The rows in order, and the warnings; on Spark if there is a session."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if session is None:
-            rows = rows_of(read_local(data, ReadOptions(**options), ratings=ratings).table)
+            rows = rows_of(
+                read_local(data, ReadOptions(**options), ratings=ratings, events=events).table
+            )
         else:
-            frame = read_spark(data, ReadOptions(**options), session, ratings=ratings).frame
+            frame = read_spark(
+                data, ReadOptions(**options), session, ratings=ratings, events=events
+            ).frame
             found = frame.collect()
             if "order" in frame.columns:
                 assert len({row.order for row in found}) == len(found)
                 found.sort(key=lambda row: row.order)
-            rows = [tuple(row[: 2 + ratings]) for row in found]
+            rows = [tuple(row[: len(row) - ("order" in frame.columns)]) for row in found]
     return rows, [str(w.message) for w in caught if w.category.__name__ == "DataWarning"]
 
 

@@ -1,11 +1,12 @@
 """Entries from a Spark DataFrame, classic or Connect, by column expressions alone: no job runs."""
 
+from dataclasses import replace
 from typing import Any
 
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import ROLES, Request
 from sparkfastals.io.tables import melt
 
 _TEXT = ("string", "varchar", "char", "binary")
@@ -22,9 +23,7 @@ def is_spark_frame(data: Any) -> bool:
     )
 
 
-def read_frame(
-    frame: Any, name: str, options: ReadOptions, ratings: bool, ordered: bool = False
-) -> SparkEntries:
+def read_frame(frame: Any, name: str, options: Request, ordered: bool = False) -> SparkEntries:
     """Select the entries. With `ordered`, the frame's last column is the rows' order."""
     if frame.isStreaming:
         raise InputError("The DataFrame is a stream. Pass a batch of it, as in foreachBatch.")
@@ -36,30 +35,37 @@ def read_frame(
     if options.wide:
         plan = melt.plan_typed(names, lambda at: kinds[at].startswith((*_TEXT, "date")), options)
         frame, tally = _melted(frame, plan, kinds, name, options), plan.tally()
-        frame = frame if ratings else frame.drop("rating")
+        frame = frame if options.ratings else frame.drop("rating")
     else:
-        choice = columns.choose(names, len(names), options, ratings)
-        selected = [
-            f"{_converted(at, kinds[at], role, options)} AS `{role}`"
-            for at, role in zip(choice.positions, columns.ROLES, strict=False)
-        ]
+        choice = columns.choose(
+            names, len(names), options, lambda at: None if _may_be_number(kinds[at]) else []
+        )
+        found = {"rating": "float(1)"} | {
+            role: _converted(at, kinds[at], role, options)
+            for at, role in zip(choice.positions, choice.roles, strict=True)
+        }
+        selected = [f"{found[role]} AS `{role}`" for role in options.roles]
         frame = frame.selectExpr(*selected, *["`order`"] * ordered)
         tally = rows.Tally(choice.text, notes=[choice.note])
     tally.warn()
     if options.skip_bad_rows:
-        frame = _without_bad_rows(frame, ratings)
+        frame = _without_bad_rows(frame, options)
     return SparkEntries(frame, tally.describe(name))
 
 
-def _converted(at: int, kind: str, role: str, options: ReadOptions) -> str:
-    return (
-        _rating(f"c{at}", kind, options)
-        if role == "rating"
-        else id_expression(f"c{at}", kind, role)
+def _converted(at: int, kind: str, role: str, options: Request) -> str:
+    if role in ROLES[:2]:
+        return id_expression(f"c{at}", kind, role)
+    return _number(
+        f"c{at}", kind, role, replace(options, missing=()) if role == "weight" else options
     )
 
 
-def _melted(frame: Any, plan: melt.Plan, kinds: list[str], name: str, options: ReadOptions) -> Any:
+def _may_be_number(kind: str) -> bool:
+    return kind in (*_INTEGERS, *_EXACT) or kind.startswith(("decimal", *_TEXT))
+
+
+def _melted(frame: Any, plan: melt.Plan, kinds: list[str], name: str, options: Request) -> Any:
     if plan.label is None:
         raise rows.unlabelled(name)
     user = _converted(plan.label, kinds[plan.label], "user", options)
@@ -70,13 +76,15 @@ def _melted(frame: Any, plan: melt.Plan, kinds: list[str], name: str, options: R
     return observed.selectExpr("`user`", f"array({', '.join(items)})[n] AS item", "rating")
 
 
-def _without_bad_rows(frame: Any, ratings: bool) -> Any:
+def _without_bad_rows(frame: Any, options: Request) -> Any:
     """Blank the rating of each bad row, so that the engine skips and counts it."""
     from pyspark.sql.functions import expr
 
     usable = "`user` IS NOT NULL AND item IS NOT NULL"
-    if not ratings:
+    if not options.ratings:
         return frame.where(usable)
+    if options.weight_col is not None:
+        usable += " AND weight >= 0 AND weight < double('inf')"
     return frame.withColumn(
         "rating", expr(f"IF({usable} AND abs(rating) < double('inf'), rating, NULL)")
     )
@@ -96,20 +104,20 @@ def id_expression(column: str, kind: str, role: str) -> str:
     raise rows.wrong_type(role, kind)
 
 
-def _rating(column: str, kind: str, options: ReadOptions) -> str:
+def _number(column: str, kind: str, role: str, options: Request) -> str:
     """The twin of `rows.to_ratings`."""
     if kind.startswith(_TEXT):
         column = _parsed(column, options)
     elif kind in (*_INTEGERS, "boolean", "void") or kind.startswith("decimal"):
         column = f"CAST({column} AS double)"
     elif kind not in _EXACT:
-        raise rows.wrong_type("rating", kind)
+        raise rows.wrong_type(role, kind)
     for number in rows.missing_numbers(options):
         column = f"nullif({column}, {'float' if kind == 'float' else 'double'}('{number}'))"
     return column
 
 
-def _parsed(column: str, options: ReadOptions) -> str:
+def _parsed(column: str, options: Request) -> str:
     """The twin of `cells.to_numbers`."""
     text = f"replace(trim(CAST({column} AS string)), '−', '-')"
     words = [*cells.NO_VALUE, *(str(word).lower() for word in options.missing)]

@@ -24,7 +24,7 @@ import pyarrow.compute as pc
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, formats, rows, streams
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Fault, Part, Tally
 from sparkfastals.io.streams import Stream
 from sparkfastals.io.text.base import TextFormat
@@ -77,8 +77,7 @@ class _Report:
 @dataclass(frozen=True)
 class _Job:
     files: dict[int, File]
-    options: ReadOptions
-    ratings: bool
+    options: Request
     splitter: TextFormat | None  # set up from the first large file
     serial: frozenset[int]
 
@@ -95,16 +94,14 @@ class _Job:
     def _read(self, key: int, offset: int, stream: Stream) -> Iterator[Part]:
         file = self.files[key]
         if offset < 0 or self.splitter is None:
-            yield from formats.read(
-                stream, file.name, self.options, self.ratings, False, file.partition
-            )
+            yield from formats.read(stream, file.name, self.options, False, file.partition)
             return
         with formats.naming(file.name):
             stream = streams.to_utf8(stream, self.options.encoding)
             if offset:
                 yield from self.splitter.read(stream, False, at_start=False)
                 return
-            own = formats.text_format(streams.head_lines(stream), self.options, self.ratings)
+            own = formats.text_format(streams.head_lines(stream), self.options)
             if own is None or own.layout != self.splitter.layout:
                 yield Part(rows.NOTHING, spans_lines=True)  # so it cannot be split either
             else:
@@ -134,7 +131,7 @@ class _Job:
             summary.lines += part.lines
             if len(part.table):
                 report.count += len(part.table)
-                report.kinds.add(tuple(part.table.schema.types[:2]))
+                report.kinds.add(tuple(part.table.schema.types))
 
     def entries(
         self,
@@ -178,7 +175,7 @@ def first_bytes(session: Any, file: File) -> bytes:
     return bytes(found[0]) if found else b""
 
 
-def _head(session: Any, file: File, options: ReadOptions) -> list[str] | None:
+def _head(session: Any, file: File, options: Request) -> list[str] | None:
     """A file's first lines; None if Spark cannot cut it into lines."""
     if file.name.endswith(_UNSPLIT):
         return None
@@ -214,19 +211,17 @@ def _carry(session: Any, found: FileSet, large: set[int], serial: set[int]) -> A
     return functools.reduce(lambda a, b: a.union(b), frames).toDF("key", "start", "content")
 
 
-def _survey(
-    session: Any, found: FileSet, options: ReadOptions, ratings: bool
-) -> tuple[_Job, Any, list[_Report]]:
+def _survey(session: Any, found: FileSet, options: Request) -> tuple[_Job, Any, list[_Report]]:
     """Choose how to carry each file, and report on the runs, in the files' order."""
     by_key = {file.key: file for file in found.files}
     large, splitter = [file for file in found.files if file.size > SMALL_FILE], None
     if large and (lines := _head(session, large[0], options)) is not None:
         with formats.naming(large[0].name):
-            splitter = formats.text_format(lines, options, ratings)
+            splitter = formats.text_format(lines, options)
     lined = {file.key for file in large if splitter and not file.name.endswith(_UNSPLIT)}
     serial = set() if splitter and splitter.layout else set(lined)
     while True:
-        job = _Job(by_key, options, ratings, splitter, frozenset(serial))
+        job = _Job(by_key, options, splitter, frozenset(serial))
         carried = _carry(session, found, lined, serial)
         surveyed = carried.mapInArrow(job.survey, "report binary").collect()
         reports = [pickle.loads(row[0]) for row in surveyed]
@@ -237,15 +232,15 @@ def _survey(
     return job, carried, sorted(reports, key=lambda r: (position[r.run[0]], r.run[1]))
 
 
-def read(
-    session: Any, found: FileSet, name: str, options: ReadOptions, ratings: bool
-) -> SparkEntries:
-    job, carried, reports = _survey(session, found, options, ratings)
+def read(session: Any, found: FileSet, name: str, options: Request) -> SparkEntries:
+    job, carried, reports = _survey(session, found, options)
     tally = _account(reports, job)
     tally.warn()
     kinds = [kind for report in reports for kind in report.kinds]
     integers = [all(_fits_bigint(kind[at]) for kind in kinds) for at in (0, 1)]
-    schema = rows.schema([pa.int64() if whole else pa.string() for whole in integers], ratings)
+    schema = rows.schema([pa.int64() if whole else pa.string() for whole in integers], options)
+    if options.ratings and {kind[2] for kind in kinds} == {pa.float32()}:
+        schema = schema.set(2, pa.field("rating", pa.float32()))
     declared = "".join(f"`{c.name}` {str(c.type).replace('int64', 'bigint')}, " for c in schema)
     numbers = {report.run: at for at, report in enumerate(reports)}
     parse = functools.partial(job.entries, schema, numbers)

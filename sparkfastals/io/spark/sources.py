@@ -18,7 +18,7 @@ from sparkfastals.core.locations import Location, locate, redact
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, files, rows, streams
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.spark import parsing
 from sparkfastals.io.spark.frames import read_frame
 from sparkfastals.io.spark.parsing import FILE_KEY, ROW_BITS, File, FileSet
@@ -69,27 +69,27 @@ def failures(action: str, remedy: str) -> Iterator[None]:
         raise InputError(f"Spark cannot {action}: {cause.rstrip('. ')}. {remedy}") from error
 
 
-def read_path(session: Any, path: Any, options: ReadOptions, ratings: bool) -> SparkEntries:
+def read_path(session: Any, path: Any, options: Request) -> SparkEntries:
     text = str(path) if isinstance(path, Location) else os.fspath(path)
     name = redact(text).rstrip("/") or "/"
     remedy = "Check that it is complete, and that every executor can reach it by that name."
     with failures(f"read {name}", remedy):
         if _is_table(session, text, options):
-            return read_frame(session.table(text), f"the table {name}", options, ratings)
+            return read_frame(session.table(text), f"the table {name}", options)
         if not is_remote(path) and files.is_delta(place := locate(path)):
-            return _read_delta(session, spark_uri(place), name, options, ratings)
+            return _read_delta(session, spark_uri(place), name, options)
         found = _list(session, path, text.rstrip("/"), name)
         parquet = _is_parquet(session, found.files[0], options)
         if parquet and is_remote(path) and _has_delta_log(session, text, found.files):
-            return _read_delta(session, text, name, options, ratings)
+            return _read_delta(session, text, name, options)
         name = rows.describe_files(name, len(found.files))
         native = parquet and not options.wide  # Spark does not see where pandas put the labels
-        if native and (entries := _read_parquet(session, found, name, options, ratings)):
+        if native and (entries := _read_parquet(session, found, name, options)):
             return entries
-        return parsing.read(session, found, name, options, ratings)
+        return parsing.read(session, found, name, options)
 
 
-def _is_table(session: Any, text: str, options: ReadOptions) -> bool:
+def _is_table(session: Any, text: str, options: Request) -> bool:
     if options.format is not None:
         return options.format == "table"
     if not _TABLE.fullmatch(text) or os.path.exists(text):
@@ -162,7 +162,7 @@ def _local_files(session: Any, place: Location, local: list[Location]) -> FileSe
     return FileSet(found, folder if len(listed) == len(found) else None)
 
 
-def _is_parquet(session: Any, file: File, options: ReadOptions) -> bool:
+def _is_parquet(session: Any, file: File, options: Request) -> bool:
     if options.format is not None:
         return options.format == "parquet"
     suffix = file.name.lower().rpartition(".")[2]
@@ -177,18 +177,14 @@ def _has_delta_log(session: Any, path: str, found: list[File]) -> bool:
     return bool(_listing(session, [path.rstrip("/") + "/_delta_log/*.json"]))
 
 
-def _read_delta(
-    session: Any, uri: str, name: str, options: ReadOptions, ratings: bool
-) -> SparkEntries:
+def _read_delta(session: Any, uri: str, name: str, options: Request) -> SparkEntries:
     with failures(
         f"read the Delta table {name}", "Add Delta Lake to the session, or export it to Parquet."
     ):
-        return read_frame(session.read.format("delta").load(uri), name, options, ratings)
+        return read_frame(session.read.format("delta").load(uri), name, options)
 
 
-def _read_parquet(
-    session: Any, found: FileSet, name: str, options: ReadOptions, ratings: bool
-) -> SparkEntries | None:
+def _read_parquet(session: Any, found: FileSet, name: str, options: Request) -> SparkEntries | None:
     """By Spark's own reader; None if that refuses a type, or types that differ between files."""
     from pyspark.sql.functions import col, expr
 
@@ -199,11 +195,13 @@ def _read_parquet(
         return None
     keys = [key for key in found.files[0].partition if key not in stored]
     if keys:
-        chosen = columns.choose(stored + keys, len(stored + keys), options, ratings).positions
+        chosen = columns.choose(
+            stored + keys, len(stored + keys), options, lambda _: None
+        ).positions
         keys = keys if max(chosen) >= len(stored) else []
-    ordered = not ratings or options.duplicates == "last"
+    ordered = not options.ratings or options.duplicates == "last"
     if not keys and not ordered:
-        return read_frame(frame, name, options, ratings)
+        return read_frame(frame, name, options)
     frame = frame.select("*", expr(f"{FILE_KEY} AS __file"), expr("_metadata.row_index AS __row"))
     order = "__row"
     if keys or len(found.files) > 1:
@@ -212,7 +210,7 @@ def _read_parquet(
     selected = [col("`" + column.replace("`", "``") + "`") for column in stored]
     selected += [col(f"__{at}").alias(key) for at, key in enumerate(keys)]
     frame = frame.select(*selected, expr(order))
-    return read_frame(frame, name, options, ratings, ordered=True)
+    return read_frame(frame, name, options, ordered=True)
 
 
 def _file_facts(session: Any, found: list[File], keys: list[str]) -> Any:

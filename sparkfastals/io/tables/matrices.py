@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, rows
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Part, Tally
 from sparkfastals.io.streams import Stream
 from sparkfastals.io.tables import typed_columns
@@ -22,10 +22,10 @@ _CELLS_A_STEP = 1 << 22
 _POSITIONS = "user = row, item = column"
 
 
-def read_array(array: np.ndarray, options: ReadOptions, ratings: bool) -> Iterator[Part]:
+def read_array(array: np.ndarray, options: Request) -> Iterator[Part]:
     """A matrix in which NaN or a mask marks what is missing, or a table of named fields."""
     if array.dtype.names:
-        yield from _read_named({name: array[name] for name in array.dtype.names}, options, ratings)
+        yield from typed_columns.read(named_columns(array), options)
         return
     check_matrix(array, options)
     yield Part(rows.NOTHING, Tally(_POSITIONS))
@@ -35,10 +35,11 @@ def read_array(array: np.ndarray, options: ReadOptions, ratings: bool) -> Iterat
         block = to_floats(array[start : start + step], options)
         users, items = np.nonzero(~np.isnan(block))
         values = block[users, items]
-        yield _part((users + start).astype(index), items.astype(index), values, options, ratings)
+        yield _part((users + start).astype(index), items.astype(index), values, options)
 
 
-def check_matrix(array: Any, options: ReadOptions) -> None:
+def check_matrix(array: Any, options: Request) -> None:
+    options.refuse_weights("A matrix")
     if options.skip_cols or {options.user_col, options.item_col, options.rating_col} != {None}:
         raise InputError(
             "A matrix has a row for each user and a column for each item, so no column can be "
@@ -51,7 +52,7 @@ def check_matrix(array: Any, options: ReadOptions) -> None:
         )
 
 
-def to_floats(values: np.ndarray, options: ReadOptions) -> np.ndarray:
+def to_floats(values: np.ndarray, options: Request) -> np.ndarray:
     """Values as float32 or float64, with NaN for each that is masked or stands for "missing"."""
     kind = np.float32 if values.dtype in (np.float16, np.float32) else np.float64
     try:
@@ -67,29 +68,28 @@ def to_floats(values: np.ndarray, options: ReadOptions) -> np.ndarray:
     return floats
 
 
-def read_sparse(matrix: Any, options: ReadOptions, ratings: bool) -> Iterator[Part]:
+def read_sparse(matrix: Any, options: Request) -> Iterator[Part]:
     """Every stored value is an observation, a stored zero too."""
     check_matrix(matrix, options)
     yield Part(rows.NOTHING, Tally(_POSITIONS))
     coo = matrix.tocoo(copy=False)
-    yield _part(coo.row, coo.col, to_floats(coo.data, options), options, ratings)
+    yield _part(coo.row, coo.col, to_floats(coo.data, options), options)
 
 
-def _part(
-    users: np.ndarray, items: np.ndarray, values: np.ndarray, options: ReadOptions, ratings: bool
-) -> Part:
+def _part(users: np.ndarray, items: np.ndarray, values: np.ndarray, options: Request) -> Part:
     part = rows.clean([cells.wrap(vector) for vector in (users, items, values)], options)
     if part.fault:
         place = f"row {users[part.fault.row]}, column {items[part.fault.row]}"
         part.fault = rows.Fault(part.fault.row, part.fault.problem, place)
-    if not ratings:
+    if not options.ratings:
         part.table = part.table.select([0, 1])
     return part
 
 
-def _read_named(
-    named: dict[str, np.ndarray], options: ReadOptions, ratings: bool
-) -> Iterator[Part]:
+def named_columns(named: Any) -> typed_columns.Columns:
+    """The fields of a structured array, or the vectors in a dict."""
+    if isinstance(named, np.ndarray):
+        named = {name: named[name] for name in named.dtype.names or ()} or {"": named}
     if (
         len({vector.shape for vector in named.values()}) != 1
         or next(iter(named.values())).ndim != 1
@@ -103,7 +103,7 @@ def _read_named(
         name: pa.array(vector.astype(vector.dtype.newbyteorder("=")), from_pandas=True)
         for name, vector in named.items()
     }
-    return typed_columns.read(typed_columns.from_arrow(pa.table(arrays)), options, ratings)
+    return typed_columns.from_arrow(pa.table(arrays))
 
 
 def load_npy(stream: Any) -> np.ndarray:
@@ -121,18 +121,23 @@ def load_npy(stream: Any) -> np.ndarray:
     return np.ndarray(shape, kind, content, order="F" if by_column else "C")
 
 
-def read_npz(file: Any, options: ReadOptions, ratings: bool) -> Iterator[Part]:
-    """One matrix, vectors named like columns, or what `scipy.sparse.save_npz` wrote."""
+def load_npz(file: Any) -> dict[str, np.ndarray]:
     with zipfile.ZipFile(file) as archive:
-        named = {n[:-4]: load_npy(Stream.of(archive.open(n))) for n in archive.namelist()}
+        return {n[:-4]: load_npy(Stream.of(archive.open(n))) for n in archive.namelist()}
+
+
+def read_npz(file: Any, options: Request) -> Iterator[Part]:
+    """One matrix, vectors named like columns, or what `scipy.sparse.save_npz` wrote."""
+    named = load_npz(file)
     if {"format", "shape", "data"} <= named.keys():
+        options.refuse_weights("A matrix")
         users, items = _coordinates(named)
         yield Part(rows.NOTHING, Tally(_POSITIONS))
-        yield _part(users, items, to_floats(named["data"], options), options, ratings)
+        yield _part(users, items, to_floats(named["data"], options), options)
     elif len(named) == 1:
-        yield from read_array(next(iter(named.values())), options, ratings)
+        yield from read_array(next(iter(named.values())), options)
     else:
-        yield from _read_named(named, options, ratings)
+        yield from typed_columns.read(named_columns(named), options)
 
 
 def _coordinates(named: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

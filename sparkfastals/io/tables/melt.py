@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Fault, Part, Tally
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
@@ -70,7 +70,7 @@ class Plan:
             "numbered. If they are not items, leave them out with --skip-cols."
         )
 
-    def matrix(self, given: Sequence[pa.Array], options: ReadOptions) -> tuple[np.ndarray, Part]:
+    def matrix(self, given: Sequence[pa.Array], options: Request) -> tuple[np.ndarray, Part]:
         """The values, with NaN for gaps and for bad cells, and a part that counts the bad rows."""
         count, width = len(given[0]), len(self.values)
         if len({column.type for column in given[:width]}) == 1:
@@ -88,9 +88,7 @@ class Plan:
             matrix = np.where(bad, np.nan, matrix)
         return matrix, part
 
-    def melt(
-        self, given: Sequence[pa.Array], done: int, options: ReadOptions, ratings: bool
-    ) -> Part:
+    def melt(self, given: Sequence[pa.Array], done: int, options: Request) -> Part:
         """The entries of some rows, of which `done` came before."""
         matrix, part = self.matrix(given, options)
         seen = ~np.isnan(matrix)
@@ -107,7 +105,7 @@ class Plan:
                 seen[nameless] = False
         row, column = np.nonzero(seen)
         found = [users.take(row), self.items.take(column), cells.wrap(matrix[row, column])]
-        part.table = pa.Table.from_arrays(found[: 2 + ratings], columns.ROLES[: 2 + ratings])
+        part.table = pa.Table.from_arrays(found[: len(options.roles)], options.roles)
         if self.label is not None and given[-1].type == pa.binary():
             part.table = rows.with_integer_ids(part.table)
         return part
@@ -125,7 +123,7 @@ def _totals(labels: Sequence[str], what: str) -> str:
 def _plan(
     names: Sequence[str] | None,
     width: int,
-    options: ReadOptions,
+    options: Request,
     guess: Callable[[int], tuple[bool, bool]],
     index: int | None = None,
 ) -> Plan:
@@ -168,7 +166,7 @@ def _plan(
 def plan_typed(
     names: Sequence[str],
     is_text: Callable[[int], bool],
-    options: ReadOptions,
+    options: Request,
     index: int | None = None,
 ) -> Plan:
     """From names and types alone, which is all that a Spark DataFrame shows without a job."""
@@ -177,7 +175,7 @@ def plan_typed(
     return _plan(names, len(names), options, lambda at: (is_text(at), False), index)
 
 
-def plan_text(dialect: Dialect, options: ReadOptions) -> Plan:
+def plan_text(dialect: Dialect, options: Request) -> Plan:
     def guess(at: int) -> tuple[bool, bool]:
         sample = [cell for cell in dialect.column(at) if cell not in options.missing]
         if 2 * sum(map(cells.is_number, sample)) < len(sample):
@@ -200,8 +198,8 @@ def plan_text(dialect: Dialect, options: ReadOptions) -> Plan:
 
 
 class WideText(TextFormat):
-    def __init__(self, lines: list[str], options: ReadOptions, ratings: bool) -> None:
-        self.options, self.ratings, self.done = options, ratings, 0
+    def __init__(self, lines: list[str], options: Request) -> None:
+        self.options, self.done = options, 0
         self.dialect = sniff(lines, options, 2)
         self.delimiter, self.width = self.dialect.delimiter, self.dialect.width
         self.plan = plan_text(self.dialect, options)
@@ -214,7 +212,7 @@ class WideText(TextFormat):
 
     def parse(self, chunk: bytes) -> Part:
         grid = self.grid(chunk, self.plan.positions)
-        part = self.plan.melt(grid.columns, self.done, self.options, self.ratings)
+        part = self.plan.melt(grid.columns, self.done, self.options)
         if self.plan.label is None:
             self.done += part.lines + grid.broken
         return grid.settle(part)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfastals.io import cells, columns, rows
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Part, Tally
 from sparkfastals.io.tables import melt
 
@@ -31,6 +31,10 @@ class Columns:
             for batch in table.to_batches(size):
                 yield [_typed(column) for column in batch.columns]
 
+    def sample(self, at: int) -> list[str]:
+        first = next(self.batches([at]), [pa.nulls(0)])[0]
+        return [str(value) for value in first[:100].drop_null().to_pylist()]
+
 
 def _typed(column: pa.Array) -> pa.Array:
     """Keep bytes, as old Parquet writers store strings, from being taken as a text file's cells."""
@@ -42,19 +46,19 @@ def _typed(column: pa.Array) -> pa.Array:
         return column.cast(pa.large_binary())
 
 
-def read(source: Columns, options: ReadOptions, ratings: bool) -> Iterator[Part]:
+def read(source: Columns, options: Request) -> Iterator[Part]:
     if options.wide:
         plan = melt.plan_typed(source.names, source.is_text, options, source.index)
         yield Part(rows.NOTHING, plan.tally())
         done = 0
         for batch in source.batches(plan.positions):
-            yield plan.melt(batch, done, options, ratings)
+            yield plan.melt(batch, done, options)
             done += len(batch[0])
     else:
-        choice = columns.choose(source.names, len(source.names), options, ratings)
+        choice = columns.choose(source.names, len(source.names), options, source.sample)
         yield Part(rows.NOTHING, Tally(choice.text, notes=[choice.note]))
         for batch in source.batches(choice.positions):
-            yield rows.clean(batch, options)
+            yield rows.clean(batch, options, roles=choice.roles)
 
 
 def _holds_text(kind: pa.DataType) -> bool:

@@ -8,13 +8,12 @@ from typing import Any
 from sparkfastals.core.threads import parallel_map, thread_count
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows, streams
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Part, Tally
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.dialect import Dialect, is_counting, sniff
 
 _CHUNKS_A_THREAD = 8
-_TIMESTAMP_DIGITS = 9
 
 
 class TextFormat(ABC):
@@ -67,13 +66,15 @@ def _in_parallel(
 class LongText(TextFormat):
     """Delimited text with a user, an item and a rating on each row."""
 
-    def __init__(self, lines: list[str], options: ReadOptions, ratings: bool) -> None:
+    def __init__(self, lines: list[str], options: Request) -> None:
         self.options = options
-        self.dialect = dialect = sniff(lines, options, 2 + ratings)
-        choice = columns.choose(dialect.names, dialect.width, options, ratings)
+        self.dialect = dialect = sniff(lines, options, 2 + options.needs_values)
+        choice = columns.choose(dialect.names, dialect.width, options, dialect.column)
         _refuse_doubtful(dialect, choice, options)
-        self.positions = choice.positions
-        self.decimal = cells.decimal_mark(dialect.column(self.positions[2])) if ratings else None
+        self.positions, self.roles = choice.positions, choice.roles
+        self.decimal = cells.decimal_mark(
+            [c for at in self.positions[2:] for c in dialect.column(at)]
+        )
         self.shortest = _shortest_row(dialect, self.positions)
         self.skip, self.delimiter = dialect.skip, dialect.delimiter
         self.floats = [
@@ -86,7 +87,7 @@ class LongText(TextFormat):
         grid = delimited.parse(chunk, self.dialect, self.positions, self.shortest)
         for at in self.floats:
             grid.columns[at] = cells.drop_point(grid.columns[at])
-        return grid.settle(rows.clean(grid.columns, self.options, self.decimal))
+        return grid.settle(rows.clean(grid.columns, self.options, self.decimal, self.roles))
 
 
 def _shortest_row(dialect: Dialect, positions: tuple[int, ...]) -> int:
@@ -103,10 +104,10 @@ def _shortest_row(dialect: Dialect, positions: tuple[int, ...]) -> int:
     return 1 + max(*positions[:2], *numeric)
 
 
-def _refuse_doubtful(dialect: Dialect, choice: columns.Choice, options: ReadOptions) -> None:
+def _refuse_doubtful(dialect: Dialect, choice: columns.Choice, options: Request) -> None:
     """Stop where columns that were taken by position do not look their part."""
     flags = "--user-col, --item-col and --rating-col"
-    for role, at in zip(columns.ROLES[:2], choice.positions, strict=False):
+    for role, at in zip(choice.roles[:2], choice.positions, strict=False):
         sample = dialect.column(at)
         if at in choice.guessed and sample and all(map(cells.is_number, sample)):
             fractions = [cell for cell in sample if _has_fraction(cell)]
@@ -117,7 +118,7 @@ def _refuse_doubtful(dialect: Dialect, choice: columns.Choice, options: ReadOpti
                 )
     if dialect.names is None and 0 in choice.guessed and dialect.width > 3:
         first, fourth = dialect.column(0), dialect.column(3)
-        times = all(not cells.is_number(c) or len(c) >= _TIMESTAMP_DIGITS for c in fourth)
+        times = columns.are_times(fourth)
         if len(first) > 2 and is_counting(first, (0, 1)) and not times and not options.skip_cols:
             raise InputError(
                 "its first column counts the rows, and there is no header to say whether it holds "

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from sparkfastals.errors import InputError
 from sparkfastals.io import columns
 from sparkfastals.io.cells import is_blank, is_number
-from sparkfastals.io.options import SPACES, ReadOptions
+from sparkfastals.io.options import SPACES, Request
 
 SEPARATOR = "\x1f"  # stands in for a delimiter of several bytes
 _DELIMITERS = ("\x01", "::", "\t", ";", "|", ",", SPACES)  # the rarer in ordinary text, the earlier
@@ -52,8 +52,11 @@ class _Row:
         return any(map(is_number, self.cells))
 
 
-def sniff(lines: list[str], options: ReadOptions, needed: int) -> Dialect:
-    """Find the dialect of a table whose rows have at least `needed` values."""
+def sniff(lines: list[str], options: Request, needed: int, side: bool = False) -> Dialect:
+    """Find the dialect of a table whose rows have at least `needed` values.
+
+    A `side` table has an id, and then columns of any kind.
+    """
     candidates: Sequence[str] = _DELIMITERS
     if declared := re.fullmatch(r'(?i)"?sep=(.)"?\s*', lines[0]):  # Excel's hint
         lines, candidates = ["\n", *lines[1:]], [declared[1]]
@@ -68,6 +71,8 @@ def sniff(lines: list[str], options: ReadOptions, needed: int) -> Dialect:
     top = next((at for at, row in enumerate(rows) if not _is_title(row, width)), 0)
     if options.header is False:
         header = None
+    elif side:
+        header = top if options.header or _names_features(rows[top:], width) else None
     elif options.wide:
         header = top if options.header or _labels_columns(rows[top:], width, options) else None
     else:
@@ -123,9 +128,7 @@ def _usual_width(rows: list[_Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width > 1))
 
 
-def _merit(
-    rows: list[_Row], delimiter: str, options: ReadOptions, needed: int
-) -> tuple[float, ...]:
+def _merit(rows: list[_Row], delimiter: str, options: Request, needed: int) -> tuple[float, ...]:
     if not rows:
         return ()
     width = _usual_width(rows)
@@ -153,10 +156,10 @@ def _names(row: _Row) -> list[str]:
     return [row.cells[0].lstrip("#%/ "), *row.cells[1:]]
 
 
-def _is_named(row: _Row, options: ReadOptions) -> bool:
+def _is_named(row: _Row, options: Request) -> bool:
     """Whether this row has the usual names of columns, or a name that a flag gives."""
     names = _names(row)[:1000]
-    flagged = (options.user_col, options.item_col, options.rating_col)
+    flagged = (options.user_col, options.item_col, options.rating_col, options.weight_col)
     wanted = {columns.plain(n) for n in flagged if isinstance(n, str) and not n.isdigit()} - {""}
     if wanted and wanted <= set(map(columns.plain, names)):
         return True
@@ -164,7 +167,7 @@ def _is_named(row: _Row, options: ReadOptions) -> bool:
     return len(roles) >= 2 + row.has_number
 
 
-def _find_header(rows: list[_Row], top: int, width: int, options: ReadOptions) -> int | None:
+def _find_header(rows: list[_Row], top: int, width: int, options: Request) -> int | None:
     commented = None
     for at, row in enumerate(rows[: top + _PREAMBLE]):
         if _is_named(row, options):
@@ -187,7 +190,19 @@ def _find_header(rows: list[_Row], top: int, width: int, options: ReadOptions) -
     return commented
 
 
-def _labels_columns(rows: list[_Row], width: int, options: ReadOptions) -> bool:
+def _names_features(rows: list[_Row], width: int) -> bool:
+    """Whether the first row starts with a name for ids, or has a word above numbers."""
+    first, below = _names(rows[0]), [row.cells for row in rows[1:] if len(row.cells) == width]
+    if columns.is_index(first[0]) or columns.is_id_name(first[0]):
+        return True
+    for at, cell in enumerate(first[:width]):
+        values = [cells[at] for cells in below if not is_blank(cells[at])]
+        if values and all(map(is_number, values)) and not (is_number(cell) or is_blank(cell)):
+            return at == 0 or not rows[0].has_number or len(first) < width
+    return False
+
+
+def _labels_columns(rows: list[_Row], width: int, options: Request) -> bool:
     """Whether the first of these rows is a wide table's header."""
     corner, *rest = first = rows[0].cells
     below = [row.cells for row in rows[1:] if len(row.cells) == width]

@@ -12,7 +12,7 @@ from pyarrow import json as arrow_json
 
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Fault, Part, Tally
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
@@ -21,7 +21,7 @@ _TYPES = {int: pa.int64(), float: pa.float64()}
 
 
 class JsonLines(TextFormat):
-    def __init__(self, lines: list[str], options: ReadOptions, ratings: bool) -> None:
+    def __init__(self, lines: list[str], options: Request) -> None:
         first: dict[str, object] = {}  # each key, and its first value that is not null
         for line in lines[:100]:
             with contextlib.suppress(ValueError, AttributeError, RecursionError):
@@ -32,8 +32,8 @@ class JsonLines(TextFormat):
                 "on each line. From pandas, write it with orient='records', lines=True."
             )
         names = list(first)
-        choice = columns.choose(names, len(names), options, ratings)
-        self.options = options
+        choice = columns.choose(names, len(names), options, lambda at: [str(first[names[at]])])
+        self.options, self.roles = options, choice.roles
         self.keys = [names[at] for at in choice.positions]
         kinds = [_TYPES.get(type(first[key])) for key in self.keys]
         # Ids that look like floats go as text, which keeps every digit.
@@ -65,7 +65,7 @@ class JsonLines(TextFormat):
                 legacy |= seen
         for at in self.floats:
             found[at] = cells.drop_point(found[at])
-        part = rows.clean(found, self.options)
+        part = rows.clean(found, self.options, roles=self.roles)
         part.table = rows.with_integer_ids(part.table)
         part.tally.notes += [rows.NOT_UTF8] * legacy
         grid = delimited.Grid(found, len(lines), places, broken=int(broken.sum()))

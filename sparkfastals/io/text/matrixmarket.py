@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, rows
-from sparkfastals.io.options import SPACES, ReadOptions
+from sparkfastals.io.options import SPACES, Request
 from sparkfastals.io.rows import Fault, Part, Tally
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
@@ -17,7 +17,7 @@ _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric":
 
 
 class MatrixMarket(TextFormat):
-    def __init__(self, lines: list[str], options: ReadOptions, ratings: bool) -> None:
+    def __init__(self, lines: list[str], options: Request) -> None:
         banner = next(line for line in lines if line.strip()).lower().split()
         layout, field, symmetry = [*banner, "", "", "", ""][2:5]
         self.dense, self.pattern = layout == "array", field == "pattern"
@@ -32,7 +32,8 @@ class MatrixMarket(TextFormat):
                 "with '%%MatrixMarket matrix coordinate real general' or the like: array for "
                 "coordinate, integer or pattern for real, symmetric or skew-symmetric for general."
             )
-        self.options, self.ratings, self.sign = options, ratings, _MIRROR_SIGNS[symmetry]
+        self.options, self.sign = options, _MIRROR_SIGNS[symmetry]
+        self.rated = options.ratings and not (options.events and options.rating_col == "")
         self.skip, sizes = _size_line(lines, 2 if self.dense else 3)
         self.shape, self.seen = sizes[:2], 0
         if self.sign and sizes[0] != sizes[1]:
@@ -54,7 +55,7 @@ class MatrixMarket(TextFormat):
             ids = [_indices(c, n) for c, n in zip(grid.columns, self.shape, strict=False)]
         self.seen += count + grid.broken
         values = cells.wrap(np.ones(count)) if self.pattern else grid.columns[-1]
-        part = rows.clean([*ids, values][: 2 + self.ratings], self.options)
+        part = rows.clean([*ids, values][: 2 + self.rated], self.options)
         for at, side in enumerate(("row", "column")):
             if part.fault and not ids[at][part.fault.row].is_valid:
                 given = rows.show(grid.columns[at][part.fault.row].as_py())

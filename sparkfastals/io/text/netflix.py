@@ -8,7 +8,8 @@ import pyarrow.compute as pc
 
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, rows
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.columns import NO_VALUES
+from sparkfastals.io.options import Request
 from sparkfastals.io.rows import Part, Tally
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
@@ -18,19 +19,21 @@ ITEM_LINE = re.compile(r"\s*[0-9]+:[\s,]*")
 
 
 class Netflix(TextFormat):
-    def __init__(self, lines: list[str], options: ReadOptions, ratings: bool) -> None:
+    def __init__(self, lines: list[str], options: Request) -> None:
         filled = (line for line in lines if line.strip() and not line.startswith("#"))
         first = next((line for line in filled if not ITEM_LINE.fullmatch(line)), ",")
         width = first.count(",") + 1
-        if ratings and (width == 1 or re.search(r"^[^,]*,\s*[0-9]{4}-[0-9]+-", first)):
+        rated = width > 1 and not re.search(r"^[^,]*,\s*[0-9]{4}-[0-9]+-", first)
+        if options.needs_values and not rated:
             raise InputError(
                 f"its lines, such as {rows.show(first.strip())}, hold no ratings. Use it with "
                 "predict, and fit on a file of user,rating,date lines."
             )
-        self.options, self.positions = options, range(1 + ratings)
+        rated &= options.ratings and not (options.events and options.rating_col == "")
+        self.options, self.positions = options, range(1 + rated)
         self.dialect = Dialect(",", width, None)
         self.item = pa.array([b""], pa.binary())  # the one named last
-        self.tally = Tally("Netflix Prize layout")
+        self.tally = Tally("Netflix Prize layout" + NO_VALUES * (options.events and not rated))
 
     def parse(self, chunk: bytes) -> Part:
         padded = b":" + b"," * (self.dialect.width - 1)

@@ -1,0 +1,151 @@
+"""Tables beside the entries, such as features: an id, and then any columns of numbers or text."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfastals.errors import InputError
+from sparkfastals.io import cells, columns, formats, rows, streams
+from sparkfastals.io.options import Request
+from sparkfastals.io.rows import Fault, Part, Tally
+from sparkfastals.io.tables import typed_columns
+from sparkfastals.io.text import delimited
+from sparkfastals.io.text.dialect import sniff
+
+
+def collected(frame: Any) -> pa.Table:
+    if hasattr(frame, "toArrow"):
+        return frame.toArrow()
+    found = frame.collect()
+    arrays = [pa.array([row[at] for row in found]) for at in range(len(frame.columns))]
+    return pa.Table.from_arrays(arrays, frame.columns)
+
+
+def from_columns(source: typed_columns.Columns) -> Iterator[Part]:
+    """A pandas index comes first."""
+    order = sorted(range(len(source.names)), key=lambda at: at != source.index)
+    for batch in source.batches(order) if order else ():
+        table = pa.Table.from_arrays(batch, [source.names[at] for at in order])
+        yield Part(table, lines=len(table))
+
+
+def from_file(
+    stream: streams.Stream, name: str, options: Request, partition: dict[str, str | None]
+) -> Iterator[Part]:
+    with formats.naming(name):
+        stream, kind = formats.open_content(stream, name, options)
+        if kind == "parquet":
+            yield from from_columns(typed_columns.from_parquet(stream.seekable_file(), partition))
+        elif kind:
+            from sparkfastals.io.tables import matrices
+
+            load = matrices.load_npy if kind == "npy" else matrices.load_npz
+            yield from from_columns(matrices.named_columns(load(stream.seekable_file())))
+        elif filled := [line.strip() for line in streams.head_lines(stream) if line.strip()]:
+            kind = options.format or formats.detect(filled)
+            if kind not in ("csv", "jsonl"):
+                raise InputError("it holds entries. Give a table with a row for each id.")
+            yield from _from_text(stream, options) if kind == "csv" else [_from_json(stream)]
+
+
+def _from_text(stream: streams.Stream, options: Request) -> Iterator[Part]:
+    dialect = sniff(streams.head_lines(stream), options, 2, side=True)
+    names = dialect.names or [str(at + 1) for at in range(dialect.width)]
+    streams.skip_lines(stream, dialect.skip)
+    yield Part(rows.NOTHING, Tally(notes=[dialect.note]), lines=dialect.skip)
+    for chunk in streams.chunks(stream, dialect.delimiter, dialect.width):
+        grid = delimited.parse(chunk, dialect, range(dialect.width))
+        grid.keep(pc.not_equal(pc.binary_join_element_wise(*grid.columns, b""), b""))
+        yield grid.settle(Part(pa.Table.from_arrays(grid.columns, list(names))))
+
+
+def _from_json(stream: streams.Stream) -> Part:
+    part, records = Part(rows.NOTHING, unit="line"), []
+    for number, line in enumerate(stream.read().splitlines()):
+        try:
+            records.append({**json.loads(cells.decode(line), parse_int=str, parse_float=str)})
+        except (ValueError, TypeError):
+            if line.strip():
+                part.reject([Fault(number, f"{rows.show(line)} is not a JSON object")])
+
+    def cell(value: Any) -> str:
+        if isinstance(value, list):
+            return "|".join(map(cell, value))
+        return value if isinstance(value, str) else "" if value is None else json.dumps(value)
+
+    keys = dict.fromkeys(key for record in records for key in record)
+    part.table = pa.table(
+        {k: pa.array([cell(r.get(k)) for r in records], pa.binary()) for k in keys}
+    )
+    return part
+
+
+def join(parts: Iterable[Part], name: str, options: Request) -> pa.Table:
+    tally, tables = Tally(), []
+    for part in parts:
+        tally.add(part.tally)
+        tables += [part.table] * bool(len(part.table))
+    if not tables:
+        raise InputError(f"There are no rows in {name}. Check that it is the right table.")
+    names = tables[0].column_names
+    for other in (table.column_names for table in tables if table.column_names != names):
+        raise InputError(
+            f"The files in {name} have different columns: {columns.listing(names)}, and "
+            f"{columns.listing(other)}. Give each the same header."
+        )
+    kept = sorted(set(range(len(names))) - columns.skipped(names, len(names), options))
+    if not kept:
+        raise InputError(f"--skip-cols leaves no column of {name}.")
+    if len(kept) > 1 and columns.is_index(names[kept[0]]) and columns.is_id_name(names[kept[1]]):
+        del kept[0]  # the rows' numbers
+    found = [_whole([table.column(at) for table in tables]) for at in kept]
+    ids = rows.to_ids(found[0], "user", tally)
+    if found[0].type == pa.binary() and ids.type == pa.string():
+        if cells.are_whole_floats(ids[:100].drop_null().to_pylist()):
+            ids = cells.drop_point(ids)
+        ids = _integers(ids) or ids
+    found = [ids, *(_values(column, options, tally) for column in found[1:])]
+    tally.warn()
+    return pa.Table.from_arrays(found, [names[at] for at in kept])
+
+
+def _whole(pieces: Sequence[pa.ChunkedArray]) -> pa.Array:
+    kind = rows.common_type(piece.type for piece in pieces)
+    return pa.concat_arrays([chunk.cast(kind) for piece in pieces for chunk in piece.chunks])
+
+
+def _integers(text: pa.Array) -> pa.Array | None:
+    return None if cells.to_integers(text.drop_null()) is None else text.cast(pa.int64())
+
+
+def _values(column: pa.Array, options: Request, tally: Tally) -> pa.Array:
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kind = column.type
+    if pa.types.is_integer(kind) and not options.missing:
+        return column
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return _without_nan(rows.to_ratings(column, options))
+    if pa.types.is_nested(kind):
+        joined = (v if v is None else "|".join(map(str, v)) for v in column.to_pylist())
+        return pa.array(joined, pa.string())
+    if kind != pa.binary():
+        column = column.cast(pa.string()).cast(pa.binary())
+    text, legacy = cells.to_text(column)
+    tally.notes += [rows.NOT_UTF8] * (legacy and rows.NOT_UTF8 not in tally.notes)
+    text = cells.unprotect(cells.trim(text))
+    text = pc.if_else(cells.are_blank(text, options.missing), None, text)
+    if whole := _integers(text):
+        return whole
+    if cells.count(cells.matches(text, "0[0-9]+")):  # codes, such as 02139
+        return text
+    mark = cells.decimal_mark(text.drop_null()[:1000].to_pylist())
+    numbers = rows.to_ratings(text, options, mark)
+    return text if cells.count(pc.is_inf(numbers)) else _without_nan(numbers)
+
+
+def _without_nan(numbers: pa.Array) -> pa.Array:
+    return pc.if_else(pc.is_nan(numbers), None, numbers)

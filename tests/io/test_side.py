@@ -1,0 +1,64 @@
+"""Tables of features: every column, as numbers or text."""
+
+import datetime
+import json
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from sparkfastals.errors import InputError
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.read import read_table
+
+TABLE = {"id": [7, 8], "age": [1.5, None], "zip": ["02139", "10001"], "tags": [None, "a|b"]}
+
+
+def columns(data, **options):
+    return read_table(data, ReadOptions(**options)).to_pydict()
+
+
+def test_every_format_gives_the_same_table(saved, tmp_path):
+    frame = pd.DataFrame(TABLE)
+    frame.set_index("id").to_parquet(tmp_path / "a.parquet")
+    frame.to_csv(tmp_path / "a.csv")
+    saved("id;age;zip;tags\n7;1,5;02139;NA\n\n8;;10001;a|b\n")
+    saved("".join(json.dumps(row) + "\n" for row in pa.table(TABLE).to_pylist()), "a.jsonl")
+    listed = TABLE | {"tags": [None, ["a", "b"]]}
+    for data in (listed, frame, frame.set_index("id"), frame.set_axis([5, 3]), *tmp_path.iterdir()):
+        assert columns(data) == TABLE, data
+
+
+def test_a_table_with_no_header(saved):
+    path = saved("007::F::1\nNA::M::?\n")
+    assert columns(path) == {"1": ["007", "NA"], "2": ["F", "M"], "3": [1, None]}
+    assert list(columns(path, skip_cols="2")) == ["1", "3"]
+
+
+def test_dates_become_text():
+    assert columns({"id": [1], "on": [datetime.date(2024, 1, 31)]})["on"] == ["2024-01-31"]
+
+
+def test_refusals(saved):
+    for content, message in [("id,a\n", "no rows"), ("id,a\n1,2\n3,4,5\n6,7\n", "line 3")]:
+        with pytest.raises(InputError, match=message):
+            columns(saved(content))
+
+
+def test_a_spark_frame_is_collected(spark):
+    assert columns(spark.sql("SELECT 7L id, double('nan') age")) == {"id": [7], "age": [None]}
+
+
+@pytest.mark.filterwarnings("ignore:Some .* not UTF-8")
+@pytest.mark.parametrize(
+    ("name", "shape", "numeric"),
+    [
+        ("ml-100k/u.item", (1682, 24), 20),
+        ("ml-100k/u.user", (943, 5), 2),
+        ("ml-1m-side/movies.dat", (3883, 3), 1),
+        ("ml-1m-side/users.dat", (6040, 5), 3),
+    ],
+)
+def test_real_tables(real_data, name, shape, numeric):
+    table = read_table(real_data / name, ReadOptions())
+    assert (table.shape, table.schema.types.count(pa.int64())) == (shape, numeric)
