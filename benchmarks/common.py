@@ -25,6 +25,8 @@ HERE = Path(__file__).parent
 DATA = Path(os.environ.get("SPARKFASTALS_BENCHMARK_DATA", HERE / "data"))
 # Users, items and entries of MovieLens 10M and of Netflix. The ratings are synthetic.
 SHAPES = {"10m": (69_878, 10_677, 10_000_000), "100m": (480_189, 17_770, 100_000_000)}
+# Many users with few ratings each, and four times as many.
+SHAPES |= {"shop": (4_000_000, 50_000, 24_000_000), "shop4": (16_000_000, 50_000, 96_000_000)}
 
 warnings.simplefilter("ignore", sf.ConvergenceWarning)
 warnings.filterwarnings("ignore", "PySpark does not yet fully support")

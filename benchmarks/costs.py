@@ -16,8 +16,8 @@ import scipy.sparse as sp
 
 import sparkfastals as sf
 from benchmarks.common import Dataset, machine, real_data, timed
-from sparkfastals.kernels import ridge
-from sparkfastals.kernels.layout import lanes_of, pad
+from sparkfastals.kernels.bundles import Csr, Side
+from sparkfastals.solvers.shared.residuals import pulls
 
 RANK = 32
 
@@ -39,12 +39,12 @@ def kernel():
 
 def passes(X):
     rng = np.random.default_rng(0)
-    A, B = (pad(rng.normal(size=(rows, RANK)), np.float32) for rows in X.shape)
-    a, b = (np.zeros(rows, np.float32) for rows in X.shape)
-    block = X.indptr.astype(np.int64), X.indices.astype(np.uint32), X.data
-    out = np.empty_like(A), np.empty(len(A))
-    arguments = *block, A, a, B, b, lanes_of(A), B, lanes_of(B), *out
-    return alternate(lambda: ridge.residual_product(*arguments), lambda: X @ B, 7)
+    own, other = (
+        Side.of(rng.normal(size=(rows, RANK)).astype(np.float32), np.zeros(rows, np.float32))
+        for rows in X.shape
+    )
+    block = Csr(X.indptr.astype(np.int64), X.indices.astype(np.uint32), X.data)
+    return alternate(lambda: pulls(block, own, other, other), lambda: X @ other.factor, 7)
 
 
 def on_threads(threads, table):

@@ -16,6 +16,7 @@ SCALES = ("none", "users", "items", "both")
 SVD_CENTERS = ("none", "rows", "columns", "both")
 LOSSES = ("squared", "absolute")
 PROBINGS = ("columns", "rademacher", "gaussian")
+CONFIDENCES = ("log", "linear")
 DTYPES = ("float32", "float64")
 
 
@@ -27,10 +28,17 @@ class Method:
     tol: float = 1e-4
     losses: tuple[str, ...] = ("squared",)  # the first is the default
     takes: tuple[str, ...] = ("weighting", "accelerate")  # of the options in _PARTICULAR
+    parts: bool = False  # can leave the larger side on the executors
 
 
 METHODS = {
-    "softimpute-als": Method("softimpute_als.SoftImputeAls", weighting=0.5, max_iter=300),
+    "softimpute-als": Method(
+        "softimpute_als.SoftImputeAls",
+        weighting=0.5,
+        max_iter=300,
+        takes=("weighting", "accelerate", "implicit", "nonnegative"),
+        parts=True,
+    ),
     "als": Method("als.Als", weighting=0.5, max_iter=300),
     "soft-impute": Method(
         "soft_impute.SoftImpute", max_iter=500, tol=1e-6, takes=("accelerate", "gamma")
@@ -49,6 +57,8 @@ _PARTICULAR: dict[str, tuple[Any, ...]] = {
     "probing": (None,),
     "nu": (None,),
     "delta": (None,),
+    "implicit": (False,),
+    "nonnegative": (False,),
 }
 
 
@@ -73,21 +83,31 @@ class FitOptions:
     probing: str | None = None
     nu: float | None = None
     delta: float | None = None
+    implicit: bool = False
+    alpha: float | str = "auto"
+    confidence: str = "log"
+    nonnegative: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
         check_choice("center", self.center, CENTERS)
         check_choice("scale", self.scale, SCALES)
-        check_choice("accelerate", self.accelerate, (True, False))
-        checked: dict[str, Any] = {
+        check_choice("confidence", self.confidence, CONFIDENCES)
+        switches = "accelerate", "implicit", "nonnegative"
+        for name in switches:
+            check_choice(name, getattr(self, name), (True, False))
+        checked: dict[str, Any] = {name: bool(getattr(self, name)) for name in switches} | {
             "rank": check_integer("rank", self.rank, 1, MAX_RANK),
             "seed": check_integer("seed", self.seed, 0, 2**63 - 1),
-            "accelerate": bool(self.accelerate),
             "dtype": _check_dtype(self.dtype),
             "clip": _check_clip(self.clip),
         }
         if not (isinstance(self.lam, str) and self.lam == "auto"):
             checked["lam"] = check_number('lam (--lambda), unless "auto",', self.lam, 0)
+        if not (isinstance(self.alpha, str) and self.alpha == "auto"):
+            checked["alpha"] = check_number('alpha, unless "auto",', self.alpha, 0, 1e9)
+        if self.implicit and self.center == "bias":  # the default; events have no level to learn
+            checked["center"] = "none"
         if self.weighting is not None:
             checked["weighting"] = check_number("weighting", self.weighting, 0, 1)
         if self.max_iter is not None:
@@ -100,6 +120,7 @@ class FitOptions:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         self._refuse_what_the_method_cannot_honour()
+        self._refuse_what_cannot_go_together()
 
     def _refuse_what_the_method_cannot_honour(self) -> None:
         method = METHODS[self.method]
@@ -120,6 +141,23 @@ class FitOptions:
                 "ruin. With the absolute loss, set center to bias, mean or none, and scale to none."
             )
 
+    def _refuse_what_cannot_go_together(self) -> None:
+        def refuse(option: str, **plain: Any) -> None:
+            for name, value in plain.items():
+                if getattr(self, name) != value:
+                    raise InputError(
+                        f"{option} cannot go with {name}={getattr(self, name)!r}. Leave one out."
+                    )
+
+        if self.implicit:
+            refuse("implicit=True", center="none", scale="none", clip=None, accelerate=True)
+        elif (self.alpha, self.confidence) != ("auto", "log"):
+            raise InputError(
+                "alpha and confidence weigh events. Add implicit=True (--implicit), or drop them."
+            )
+        if self.nonnegative:
+            refuse("nonnegative=True", accelerate=True)
+
     def _refusal(self, name: str, able: list[str]) -> InputError:
         return InputError(
             f"The method {self.method} cannot honour {name}={getattr(self, name)!r}. Leave that "
@@ -130,6 +168,11 @@ class FitOptions:
     def bi_scaled(self) -> bool:
         """Whether rows or columns have centres or scales that are fixed before the fit."""
         return self.center in ("two-way", "users", "items") or self.scale != "none"
+
+    @property
+    def can_part(self) -> bool:
+        """Whether the fit can leave the larger side on the executors."""
+        return METHODS[self.method].parts and not self.bi_scaled
 
     @property
     def robust(self) -> bool:
@@ -211,8 +254,12 @@ def _check_above(name: str, value: Any, low: float) -> float:
     return float(value)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
 def _is_finite(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    return _is_number(value) and math.isfinite(value)
 
 
 def _check_dtype(dtype: Any) -> str:
@@ -225,6 +272,13 @@ def _check_clip(clip: Any) -> tuple[float, float] | None:
     if clip is None:
         return None
     ends = list(clip) if hasattr(clip, "__len__") else []
-    if len(ends) != 2 or not all(map(_is_finite, ends)) or ends[0] >= ends[1]:
-        raise InputError(f"clip must be two finite numbers, the lower first, not {clip!r}.")
-    return float(ends[0]), float(ends[1])
+    if len(ends) == 2:
+        low, high = (
+            -math.inf if ends[0] is None else ends[0],
+            math.inf if ends[1] is None else ends[1],
+        )
+        if all(_is_number(end) for end in (low, high)) and low < high:
+            return (float(low), float(high)) if math.isfinite(low) or math.isfinite(high) else None
+    raise InputError(
+        f"clip must be two numbers, the lower first, not {clip!r}. None or inf leaves an end open."
+    )

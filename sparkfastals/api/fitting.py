@@ -18,7 +18,6 @@ from sparkfastals.options import EngineOptions, FitOptions, split_keywords
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared.base import Monitor, iterate
 from sparkfastals.solvers.shared.prepare import prepare
-from sparkfastals.solvers.shared.problem import Factors
 from sparkfastals.tuning.auto_lambda import choose_lambda
 from sparkfastals.tuning.checkpoint import Checkpoint
 from sparkfastals.tuning.monitor import FitMonitor
@@ -105,7 +104,7 @@ def fit_ingested(
     with prepare(data, options) as problem:
         unit = problem.standardization.unit
         lam = choice.lam if choice else kind.given_lambda(problem)
-        warm = choice.factors if choice else Factors.zeros(data.engine.shape, options.dtype)
+        warm = choice.factors if choice else problem.zeros()
         if start is not None:
             warm = to_start(start, data.ids, problem)
         solver = kind(problem, lam)

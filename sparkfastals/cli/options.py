@@ -8,7 +8,16 @@ from typing import Any
 
 import click
 
-from sparkfastals.options import CENTERS, DTYPES, LOSSES, METHODS, PROBINGS, SCALES, FitOptions
+from sparkfastals.options import (
+    CENTERS,
+    CONFIDENCES,
+    DTYPES,
+    LOSSES,
+    METHODS,
+    PROBINGS,
+    SCALES,
+    FitOptions,
+)
 
 Command = Callable[..., Any]
 
@@ -52,11 +61,17 @@ fit_options = grouped(
     _flag("--method", type=click.Choice(list(METHODS)), help="The algorithm."),
     _flag("--rank", type=int, help="The upper limit of the rank."),
     _flag("--lambda", "lam", type=_Lambda(), help="Regularisation; auto chooses by validation."),
+    _flag("--implicit", is_flag=True, help="The rows are events: clicks, plays, purchases."),
+    _flag("--alpha", type=_Lambda(), help="Events: how much more one counts than an empty cell."),
+    _flag("--confidence", type=click.Choice(CONFIDENCES), help="Events: how repeats add to that."),
+    _flag("--nonnegative", is_flag=True, help="Keep every factor at or above zero."),
     _flag("--center", type=click.Choice(CENTERS), help="What is subtracted from the ratings."),
     _flag("--scale", type=click.Choice(SCALES), help="Which side is scaled to unit variance."),
     _flag("--weighting", type=float, help="p in λ·(count / mean count)^p. [default: by method]"),
     _flag("--accelerate/--no-accelerate", help="--no-accelerate takes the paper's exact update."),
-    _flag("--clip", type=float, nargs=2, metavar="LO HI", help="Limit predictions to this range."),
+    _flag(
+        "--clip", type=float, nargs=2, metavar="LO HI", help="Limit predictions; an end may be inf."
+    ),
     _flag("--dtype", type=click.Choice(DTYPES), help="The precision of the factors."),
     _flag("--max-iter", type=int, help="The most iterations at one λ. [default: by method]"),
     _flag("--tol", type=float, help="Stop at this relative change of the objective."),

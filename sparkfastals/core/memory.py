@@ -8,31 +8,55 @@ from pathlib import Path
 from sparkfastals.errors import InputError
 from sparkfastals.kernels.layout import padded_width
 
-BLOCK_ENTRIES = 5_000_000  # the most that a Spark block is meant to hold, on each side
-_BUILD_BYTES = 80  # for each of those entries, while a worker sorts its two blocks
+BLOCK_BYTES = 400_000_000  # the most that a worker is meant to need while it sorts a block
+SLAB_ROWS = 1 << 18  # of a side that stays on the executors, worked on at once
+PARTED_ROWS = 250_000  # a side with fewer is cheaper to broadcast
+PARTED_RATIO = 4  # as is one with less than this many times the rows of the other
+DIRECT_SUMS = 4  # tasks whose sums may each go to the driver; more are first added up in a shuffle
 _ROW_BYTES = 100  # id, count, weight, bias and cost of one user or item
 _DRIVER_COPIES = 8  # the factors, their update, the path's best, and what is on the wire
 _WORKER_COPIES = 3
+_SUMMING_COPIES = 6  # more, where the driver holds the sums and directions of the row solve
+_STORED_COPIES = 4  # of a side on the executors: two iterates, the path's best, and a trial
 
 
 @dataclass(frozen=True)
 class Needs:
     """Upper estimates, in bytes."""
 
-    factors: int  # one copy of both factors, which is one broadcast
+    factors: int  # one copy of the factors that are broadcast
     driver: int  # the driver's Python process, without any entries
-    worker: int  # each Python worker
+    worker: int  # each Python worker, without its interpreter
     collect: int  # the result of one job, which spark.driver.maxResultSize caps
+    stored: int = 0  # the side that stays on the executors: files, summed over all of them
 
 
-def needs(users: int, items: int, rank: int, dtype: str = "float32") -> Needs:
+def parted_side(users: int, items: int) -> int | None:
+    """The side that stays on the executors, where the method allows: 0 for users, 1 for items."""
+    if max(users, items) < max(PARTED_ROWS, PARTED_RATIO * min(users, items)):
+        return None
+    return int(items > users)
+
+
+def needs(users: int, items: int, rank: int, dtype: str = "float32", parted: bool = False) -> Needs:
+    """With `parted`, for a fit on Spark by a method that can leave a side on the executors."""
     row = padded_width(min(rank, users, items)) * (8 if dtype == "float64" else 4)
+    if parted and parted_side(users, items) is not None:
+        small, large = sorted((users, items))
+        slab = min(large, SLAB_ROWS) * (_WORKER_COPIES + 1) * (row + _ROW_BYTES)
+        return Needs(
+            factors=small * row,
+            driver=small * ((_DRIVER_COPIES + _SUMMING_COPIES) * row + _ROW_BYTES),
+            worker=max(slab + small * (2 * _WORKER_COPIES * row + _ROW_BYTES), BLOCK_BYTES),
+            collect=DIRECT_SUMS * small * (row + 32),
+            stored=large * (_STORED_COPIES * row + _ROW_BYTES),
+        )
     factors = (users + items) * row
     overhead = (users + items) * _ROW_BYTES
     return Needs(
         factors=factors,
         driver=_DRIVER_COPIES * factors + overhead,
-        worker=max(_WORKER_COPIES * factors + overhead, BLOCK_ENTRIES * _BUILD_BYTES),
+        worker=max(_WORKER_COPIES * factors + overhead, BLOCK_BYTES),
         collect=max(users, items) * (row + 32),
     )
 

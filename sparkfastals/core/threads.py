@@ -4,18 +4,22 @@ import collections
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from sparkfastals.errors import InputError
 
 T = TypeVar("T")
 R = TypeVar("R")
+_this_thread = threading.local()
 
 
 def thread_count() -> int:
     """SPARKFASTALS_THREADS, or else the number of cores that this process may use."""
+    if getattr(_this_thread, "alone", False):
+        return 1
     setting = os.environ.get("SPARKFASTALS_THREADS")
     if not setting:
         usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
@@ -69,8 +73,35 @@ def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 @contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Keep this thread's work off the pool, as on a Spark worker, which has one core."""
+    before, _this_thread.alone = getattr(_this_thread, "alone", False), True
+    try:
+        yield
+    finally:
+        _this_thread.alone = before
+
+
+class _Blas:
+    """The limit is the whole process's: the first to come sets it, and the last to go lifts it."""
+
+    lock = threading.Lock()
+    users = 0
+    limits: Any = None
+
+
+@contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     from threadpoolctl import threadpool_limits
 
-    with threadpool_limits(1, user_api="blas"):
+    with _Blas.lock:
+        if not _Blas.users:
+            _Blas.limits = threadpool_limits(1, user_api="blas")
+        _Blas.users += 1
+    try:
         yield
+    finally:
+        with _Blas.lock:
+            _Blas.users -= 1
+            if not _Blas.users:
+                _Blas.limits.restore_original_limits()

@@ -12,13 +12,17 @@ neither on the engine nor on the number of blocks.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from sparkfastals.core import memory
+from sparkfastals.core.held import Tall
 from sparkfastals.core.threads import parallel_map
+from sparkfastals.kernels.bundles import Csr, Weights
+from sparkfastals.kernels.csr import compress
+from sparkfastals.kernels.hashing import Place
 from sparkfastals.kernels.layout import aligned_empty
 
 USERS, ITEMS = 0, 1
@@ -34,10 +38,31 @@ class Block:
     indptr: np.ndarray  # int64, from 0
     indices: np.ndarray  # uint32
     values: np.ndarray  # float32 or float64
+    weights: np.ndarray | None = None  # of the entries in the loss, in the dtype of `values`
+    first_column: int = 0  # which `indices` count from
+
+    def csr(self, scale: float = 1.0, background: float = 0.0) -> Csr:
+        """As kernels take it. See `Weights`."""
+        if self.weights is None:
+            return Csr(self.indptr, self.indices, self.values)
+        real = self.values.dtype.type
+        weights = Weights(self.weights, real(scale), real(background))
+        return Csr(self.indptr, self.indices, self.values, weights)
 
     @property
-    def csr(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.indptr, self.indices, self.values
+    def place(self) -> Place:
+        return Place(self.indptr, self.indices, self.rows, self.first_column, self.side == ITEMS)
+
+    def only(self, keep: np.ndarray, indptr: np.ndarray | None = None) -> "Block":
+        """The entries where `keep` is true. `indptr` saves counting them."""
+        if indptr is None:
+            indptr = np.concatenate([[0], np.cumsum(keep)])[self.indptr]
+        indices, values = (
+            compress(self.indices, keep, indptr[-1]),
+            compress(self.values, keep, indptr[-1]),
+        )
+        weights = None if self.weights is None else compress(self.weights, keep, indptr[-1])
+        return replace(self, indptr=indptr, indices=indices, values=values, weights=weights)
 
     @property
     def selector(self) -> Rows:
@@ -51,6 +76,10 @@ def selector(rows: np.ndarray) -> Rows:
     return rows
 
 
+def cut(own: Sequence[np.ndarray | None], rows: Rows) -> list[np.ndarray | None]:
+    return [None if array is None else array[rows] for array in own]
+
+
 Task = Callable[..., Any]
 Transform = Callable[[Block], Block]
 
@@ -60,6 +89,7 @@ class Engine(ABC):
 
     name: str
     shape: tuple[int, int]
+    parted: int | None = None  # the side whose arrays are `Held`: see `spark.parted`
 
     @abstractmethod
     def map_blocks(
@@ -79,8 +109,8 @@ class Engine(ABC):
         """Release the blocks. Closing twice is harmless."""
 
     def run(
-        self, side: int, task: Task, own: Sequence[np.ndarray] = (), shared: Sequence[Any] = ()
-    ) -> tuple[np.ndarray, ...]:
+        self, side: int, task: Task, own: Sequence[Tall] = (), shared: Sequence[Any] = ()
+    ) -> tuple[Tall, ...]:
         """As `map_blocks`, for a task that returns arrays with an element a row: joins them."""
         parts = self.map_blocks(side, task, own, shared)
         if len(parts) == 1:
@@ -93,6 +123,10 @@ class Engine(ABC):
 
         parallel_map(place, parts)
         return joined
+
+    def numbers(self, side: int) -> Tall:
+        """Each row's number."""
+        return np.arange(self.shape[side])
 
     def check_capacity(self, rank: int, dtype: str) -> None:
         """Refuse, before it starts, a fit whose factors cannot fit."""

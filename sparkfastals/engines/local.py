@@ -11,7 +11,7 @@ from sparkfastals.core import memory
 from sparkfastals.core.entries import Entries
 from sparkfastals.core.ids import MAX_IDS, encode
 from sparkfastals.core.threads import parallel_map, thread_count
-from sparkfastals.engines import sorting
+from sparkfastals.engines import base, sorting
 from sparkfastals.engines.base import ITEMS, USERS, Block, Engine, Rows, Task, Transform
 from sparkfastals.engines.summary import Ingested, Moments, refuse_empty, report_repeats
 from sparkfastals.errors import InputError
@@ -33,7 +33,7 @@ class LocalEngine(Engine):
     ) -> list[tuple[Rows, Any]]:
         def call(block: Block) -> tuple[Rows, Any]:
             rows = block.selector
-            return rows, task(block, *(array[rows] for array in own), *shared)
+            return rows, task(block, *base.cut(own, rows), *shared)
 
         return parallel_map(call, self._blocks[side])
 

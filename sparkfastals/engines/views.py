@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkfastals.engines.base import ITEMS, Block, Transform
+from sparkfastals.engines.base import Block, Transform
 from sparkfastals.kernels import values as loops
-from sparkfastals.kernels.hashing import select_cells
+from sparkfastals.kernels.hashing import Share, mark_cells
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,10 @@ class Cells:
         return replace(self, inside=not self.inside)
 
     def __call__(self, block: Block) -> Block:
-        share = self.seed, float(self.low), float(self.high), self.inside
-        indptr, indices, values = select_cells(*block.csr, block.rows, block.side == ITEMS, *share)
-        return replace(block, indptr=indptr, indices=indices, values=values)
+        keep, indptr = np.empty(len(block.values), bool), np.zeros_like(block.indptr)
+        share = Share(self.seed, float(self.low), float(self.high), self.inside)
+        mark_cells(block.place, share, keep, indptr)
+        return block.only(keep, indptr)
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,11 @@ class Standardization:
         else:
             side, rows = block.side, block.selector
             own = self.centers[side][rows] + self.mean, self.scales[side][rows] * self.unit
-            loops.standardize(*block.csr, *own, self.centers[1 - side], self.scales[1 - side], out)
-        return replace(block, values=out)
+            loops.standardize(
+                block.csr(), own, (self.centers[1 - side], self.scales[1 - side]), out
+            )
+        weights = None if block.weights is None else block.weights.astype(self.dtype, copy=False)
+        return replace(block, values=out, weights=weights)
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Compiled loops over one CSR block: arrays in, arrays out."""
+"""Compiled loops over one CSR block. They allocate nothing: callers pass the arrays to fill."""

@@ -9,57 +9,50 @@ each row. With two bands, one short row s, and long rows p and q, the *stretches
 A row's stretches depend on nothing else in its block, so neither does its result.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from sparkfastals.kernels.jit import inline, kernel
-from sparkfastals.kernels.simd import prefetch
+from sparkfastals.kernels.bundles import Array, Csr, Side
+from sparkfastals.kernels.jit import kernel
 
-Array = np.ndarray
 _CACHED_BYTES = 16 << 20  # a factor this small stays in a server's last-level cache, uncut
 _BAND_BYTES = 2 << 20
 _SHORTEST = 32  # entries in the average stretch; fewer do not repay its set-up
 
 
+class Plan(NamedTuple):
+    """Stretches, each of them a row's entries from a first to a last."""
+
+    rows: Array
+    firsts: Array
+    lasts: Array
+    bands: int  # runs of equally many stretches, each within one band; 1 if they are whole rows
+
+
+def plans(block: Csr, other: Side) -> tuple[Plan, Plan | None]:
+    """For the short rows, and for the long ones if there are any."""
+    indptr, size = block.indptr, other.factor.nbytes
+    bands = size // _BAND_BYTES
+    if size <= _CACHED_BYTES or not (long := np.diff(indptr) >= _SHORTEST * bands).any():
+        return Plan(np.arange(len(indptr) - 1), indptr[:-1], indptr[1:], 1), None
+    short, long = np.flatnonzero(~long), np.flatnonzero(long)
+    cuts = np.empty((bands + 1, len(long)), np.int64)
+    _cut(indptr, block.indices, long, np.arange(bands + 1) * len(other.factor) // bands, cuts)
+    return (
+        Plan(short, indptr[short], indptr[short + 1], 1),
+        Plan(np.tile(long, bands), cuts[:-1].ravel(), cuts[1:].ravel(), bands),
+    )
+
+
 @kernel
-def stretches(
-    indptr: Array, indices: Array, columns: int, factor_bytes: int
-) -> tuple[Array, int, int]:
-    """Each stretch's row, first entry and end; the number of short rows; and that of bands."""
-    rows = len(indptr) - 1
-    bands = factor_bytes // _BAND_BYTES if factor_bytes > _CACHED_BYTES else 1
-    least = _SHORTEST * bands if bands > 1 else len(indices) + 1
-    long = 0
-    for i in range(rows):
-        long += indptr[i + 1] - indptr[i] >= least
-    short = rows - long
-    plan = np.empty((short + long * bands, 3), np.uint64)
-    shorts = longs = 0
-    for i in range(rows):
-        first, last = indptr[i], indptr[i + 1]
-        if last - first < least:
-            plan[shorts, 0], plan[shorts, 1], plan[shorts, 2] = i, first, last
-            shorts += 1
-            continue
-        for band in range(bands):
-            border, low, high = columns * (band + 1) // bands, first, last
+def _cut(indptr: Array, indices: Array, rows: Array, borders: Array, out: Array) -> None:
+    """Where each row reaches each border."""
+    for k in range(len(rows)):
+        low = indptr[rows[k]]
+        for band in range(len(borders)):
+            high = indptr[rows[k] + 1]
             while low < high:
                 middle = (low + high) >> 1
-                low, high = (middle + 1, high) if indices[middle] < border else (low, middle)
-            at = short + band * long + longs
-            plan[at, 0], plan[at, 1], plan[at, 2] = i, first, low
-            first = low
-        longs += 1
-    return plan, short, bands
-
-
-@inline
-def fetch_band(factor: Array, band: int, bands: int, lanes: tuple[int, ...]) -> None:
-    """Memory serves a band faster in order than as the entries come to need it."""
-    if bands > 1:
-        for j in range(len(factor) * band // bands, len(factor) * (band + 1) // bands):
-            prefetch(factor, j, lanes)
-
-
-@inline
-def stretch(plan: Array, at: int) -> tuple[int, int, int]:
-    return plan[at, 0], plan[at, 1], plan[at, 2]
+                low, high = (middle + 1, high) if indices[middle] < borders[band] else (low, middle)
+            out[band, k] = low

@@ -1,11 +1,28 @@
-"""Each row's ridge regression, solved exactly. Arguments as in `kernels.ridge`."""
+"""Each row's ridge regression, solved exactly."""
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
 
+from sparkfastals.kernels.bundles import Array, Csr, Prior, Side, Solved, Weights
 from sparkfastals.kernels.jit import inline, kernel
-from sparkfastals.kernels.simd import full, load, store
-from sparkfastals.kernels.tiles import TILE, Array, Lanes, combine, length, residuals
+from sparkfastals.kernels.simd import full, load, scratch, store
+from sparkfastals.kernels.tiles import TILE, Tile, combine, dots, pulls
+
+
+class Room(NamedTuple):
+    """Where one row's normal equations are built and solved."""
+
+    sums: Array  # Σ w v vᵀ, then Σ w v, then Σ w r v
+    system: Array
+    right: Array
+    least: Array
+
+    @classmethod
+    def of(cls, own: Side, rank: int) -> "Room":
+        sums = np.empty((rank + 2, own.factor.shape[1]), own.factor.dtype)
+        return cls(sums, np.empty((rank + 1, rank + 1)), np.empty(rank + 1), np.empty(rank + 1))
 
 
 @inline
@@ -34,58 +51,63 @@ def _solve(system: Array, right: Array, size: int, least: Array) -> None:
             right[q] -= right[p] * system[p, q]
 
 
-@kernel
-def solve_rows(
-    indptr: Array, indices: Array, values: Array, own: Array, own_bias: Array,
-    other: Array, other_bias: Array, lanes: Lanes, rank: int, ridge: Array, damping: float,
-    out: Array, out_bias: Array, losses: Array,
-) -> None:  # fmt: skip
-    """Minimise ½ Σ r² + ½ ridge[i] ‖own‖² + ½ damping · bias², and write ½ Σ r² to `losses`.
+@inline
+def _weight(weights: Weights | None, entry: int) -> float:
+    weight = 1.0
+    if weights is not None:
+        weight = weights.scale * weights.values[entry]
+    return weight
 
-    It solves for the change in the row, so the next iteration corrects this one's rounding. A
-    negative `damping` holds the biases fixed.
+
+@kernel
+def solve_exactly(
+    block: Csr, own: Side, other: Side, prior: Prior, room: Room, out: Solved
+) -> None:
+    """Minimise each row's loss + ½ ridge ‖a‖² + ½ damping · bias². The costs are the losses alone.
+
+    It solves for the change in the row, so the next iteration corrects this one's rounding.
     """
-    size = rank + (damping >= 0)
-    jitter = 4 * np.finfo(values.dtype).eps
-    sums = np.empty((rank + 2, own.shape[1]), values.dtype)  # Σ v vᵀ, then Σ v, then Σ r v
-    system, right, least = np.empty((rank + 1, rank + 1)), np.empty(rank + 1), np.empty(rank + 1)
-    r, column, ones = np.empty(TILE, own.dtype), np.empty(TILE, own.dtype), np.ones(TILE, own.dtype)
-    for i in range(len(own)):
-        first, last = uint64(indptr[i]), uint64(indptr[i + 1])
-        a, bias = load(own, i, lanes), own_bias[i]
-        store(out, i, full(a, 0))
-        out_bias[i] = losses[i] = 0
+    sums, system, right, least = room
+    lanes, rank, jitter = own.lanes, len(right) - 1, 4 * np.finfo(own.bias.dtype).eps
+    r, column = scratch(own.bias, TILE), scratch(own.bias, TILE)
+    for i in range(len(own.factor)):
+        first, last = uint64(block.indptr[i]), uint64(block.indptr[i + 1])
+        a, bias, mass = load(own.factor, i, lanes), own.bias[i], 0.0
+        store(out.factor, i, full(a, 0))
+        out.bias[i] = out.costs[i] = 0
         if first == last:
             continue
-        sums[:] = 0
-        right[rank] = -damping * bias
+        for k in range(rank + 2):
+            store(sums, k, full(a, 0))
+        right[rank] = -prior.damping * bias
         for e in range(first, last, uint64(TILE)):
-            n = length(e, last)
-            right[rank] += residuals(a, bias, indices, values, e, n, other, other_bias, lanes, r)[0]
+            tile = Tile(e, min(last - e, uint64(TILE)), r)
+            dots(block.indices, other, tile, a)
+            found = pulls(block, block.weights, other.bias, tile, bias)
+            right[rank], mass = right[rank] + found[0], mass + found[2]
             for k in range(rank + 2):
-                if k < rank:
-                    for t in range(n):
-                        column[t] = other[indices[e + t], k]
-                weights = column if k < rank else ones if k == rank else r
-                store(sums, k, combine(load(sums, k, lanes), indices, e, n, other, lanes, weights))
+                for t in range(tile.count if k <= rank else uint64(0)):
+                    element = other.factor[block.indices[e + t], k] if k < rank else 1
+                    column[t] = _weight(block.weights, e + t) * element
+                part = Tile(e, tile.count, column if k <= rank else r)
+                store(sums, k, combine(block.indices, other, part, load(sums, k, lanes)))
 
-        trace = 1e-30
+        ridge, trace = prior.ridge[i], 1e-30
         for p in range(rank):
             trace += sums[p, p]
         for p in range(rank):
             for q in range(p + 1):
                 system[p, q] = sums[p, q]
-            least[p] = max(ridge[i], jitter * trace)
+            least[p] = max(ridge, jitter * trace)
             system[p, p] += least[p]
-            system[rank, p], right[p] = sums[rank, p], sums[rank + 1, p] - ridge[i] * own[i, p]
-        system[rank, rank], least[rank] = (last - first) + damping, damping
-        _solve(system, right, size, least)
+            system[rank, p], right[p] = sums[rank, p], sums[rank + 1, p] - ridge * own.factor[i, p]
+        system[rank, rank], least[rank] = mass + prior.damping, prior.damping
+        _solve(system, right, rank + prior.learns_bias, least)
 
         for p in range(rank):
-            out[i, p] = own[i, p] + right[p]
-        out_bias[i] = bias + right[rank] if size > rank else bias
-        a, bias = load(out, i, lanes), out_bias[i]
+            out.factor[i, p] = own.factor[i, p] + right[p]
+        out.bias[i] = bias + right[rank] if prior.learns_bias else bias
         for e in range(first, last, uint64(TILE)):
-            n = length(e, last)
-            squares = residuals(a, bias, indices, values, e, n, other, other_bias, lanes, r)[1]
-            losses[i] += 0.5 * squares
+            tile = Tile(e, min(last - e, uint64(TILE)), r)
+            dots(block.indices, other, tile, load(out.factor, i, lanes))
+            out.costs[i] += 0.5 * pulls(block, block.weights, other.bias, tile, out.bias[i])[1]

@@ -1,13 +1,21 @@
 """Coordinate descent within each row, under the squared or the absolute loss (Sheen)."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import int64, uint64
 
+from sparkfastals.kernels.bundles import Array, Csr, Prior, Side, Solved
 from sparkfastals.kernels.jit import inline, kernel
 
-Array = np.ndarray
-SQUARED = -1.0  # as a value of `smoothing`
 _NEGLIGIBLE = 1e-9  # a coefficient below this gives its entry no say in a weighted median
+
+
+class Sweeps(NamedTuple):
+    count: int
+    moves_factor: bool
+    absolute: bool  # the loss is Σ |r|, and not ½ Σ r²
+    smoothing: float  # rounds off the corner of |r| within this distance, by reweighted squares
 
 
 @kernel
@@ -66,59 +74,47 @@ def _mean_move(r: Array, h: Array, n: int, mu: float, z: float, weights: Array) 
 
 @kernel
 def sweep_rows(
-    indptr: Array, indices: Array, values: Array, own: Array, own_bias: Array,
-    other: Array, other_bias: Array, ridge: Array, damping: float,
-    moving: int, sweeps: int, smoothing: float,
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    """Lower each row's loss + ½ ridge[i] ‖own‖² + ½ damping · bias², a coordinate at a time.
+    block: Csr, own: Side, other: Side, prior: Prior, sweeps: Sweeps, room: Array, out: Solved
+) -> None:
+    """Lower each row's loss + ½ ridge ‖a‖² + ½ damping · bias², a coordinate at a time.
 
-    Returns the new factor, the new biases and each row's loss. Factors are not padded. The first
-    `moving` columns are updated, and the biases unless `damping` is negative. The loss is ½ Σ r²
-    if `smoothing` is SQUARED, and else Σ |r|. A positive `smoothing` rounds off its corner within
-    that distance of zero, by reweighted least squares.
+    `room` has four rows of ones, as long as the longest of the block. The costs are the losses
+    alone.
     """
-    longest = 0
-    for i in range(len(own)):
-        longest = max(longest, indptr[i + 1] - indptr[i])
-    r, h, points, weights = (
-        np.empty(longest),
-        np.empty(longest),
-        np.empty(longest),
-        np.ones(longest),
-    )
-    out, out_bias, losses = np.zeros_like(own), np.zeros_like(own_bias), np.zeros(len(own))
-    for i in range(len(own)):
-        first, n = uint64(indptr[i]), uint64(indptr[i + 1] - indptr[i])
+    r, h, points, weights = room[0], room[1], room[2], room[3]
+    moving = own.factor.shape[1] if sweeps.moves_factor else 0
+    for i in range(len(own.factor)):
+        first, n = uint64(block.indptr[i]), uint64(block.indptr[i + 1] - block.indptr[i])
+        for k in range(own.factor.shape[1]):
+            out.factor[i, k] = own.factor[i, k] if n else 0
+        out.bias[i], out.costs[i] = own.bias[i] if n else 0, 0
         if n == 0:
             continue
-        for k in range(own.shape[1]):
-            out[i, k] = own[i, k]
-        out_bias[i] = own_bias[i]
         for t in range(n):
-            j = indices[first + t]
-            fitted = np.float64(own_bias[i]) + other_bias[j]
-            for k in range(own.shape[1]):
-                fitted += np.float64(own[i, k]) * other[j, k]
-            r[t] = values[first + t] - fitted
+            j = block.indices[first + t]
+            fitted = np.float64(own.bias[i]) + other.bias[j]
+            for k in range(own.factor.shape[1]):
+                fitted += np.float64(own.factor[i, k]) * other.factor[j, k]
+            r[t] = block.values[first + t] - fitted
 
-        for _ in range(sweeps):
-            if smoothing > 0:
+        for _ in range(sweeps.count):
+            if sweeps.smoothing > 0:
                 for t in range(n):
-                    weights[t] = 1 / max(abs(r[t]), smoothing)
-            for k in range(-1 if damping >= 0 else 0, moving):  # -1 is the bias
+                    weights[t] = 1 / max(abs(r[t]), sweeps.smoothing)
+            for k in range(-1 if prior.learns_bias else 0, moving):  # -1 is the bias
                 for t in range(n):
-                    h[t] = 1.0 if k < 0 else other[indices[first + t], k]
-                z, mu = (out_bias[i], damping) if k < 0 else (out[i, k], ridge[i])
-                if smoothing == 0:
-                    move = _median_move(r, h, n, mu, np.float64(z), points, weights)
+                    h[t] = 1.0 if k < 0 else other.factor[block.indices[first + t], k]
+                z = np.float64(out.bias[i] if k < 0 else out.factor[i, k])
+                mu = prior.damping if k < 0 else prior.ridge[i]
+                if sweeps.absolute and sweeps.smoothing == 0:
+                    move = _median_move(r, h, n, mu, z, points, weights)
                 else:
-                    move = _mean_move(r, h, n, mu, np.float64(z), weights)
+                    move = _mean_move(r, h, n, mu, z, weights)
                 for t in range(n):
                     r[t] -= move * h[t]
                 if k < 0:
-                    out_bias[i] = z + move
+                    out.bias[i] = z + move
                 else:
-                    out[i, k] = z + move
+                    out.factor[i, k] = z + move
         for t in range(n):
-            losses[i] += 0.5 * r[t] * r[t] if smoothing == SQUARED else abs(r[t])
-    return out, out_bias, losses
+            out.costs[i] += abs(r[t]) if sweeps.absolute else 0.5 * r[t] * r[t]

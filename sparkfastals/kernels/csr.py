@@ -53,6 +53,22 @@ def scatter_transposed(
             out_values[place] = values[e]
 
 
+def compress(values: Array, keep: Array, count: int) -> Array:
+    """`values[keep]`, several times faster for a random `keep` that is true `count` times."""
+    out = np.empty(count + 1, values.dtype)
+    bits = np.dtype(f"u{values.itemsize}")
+    _compress(values.view(bits), keep, out.view(bits))
+    return out[:-1]
+
+
+@kernel
+def _compress(values: Array, keep: Array, out: Array) -> None:
+    kept = uint64(0)
+    for e in range(len(values)):
+        out[kept] = values[e]
+        kept += uint64(keep[e])
+
+
 @kernel
 def first_repeat(indptr: Array, indices: Array) -> tuple[int, int | np.int64]:
     """The first (row, column) stored twice in rows sorted by column, or (-1, -1)."""

@@ -1,5 +1,7 @@
 """Hashes that are the same in every process: for blocks, held-out entries and checksums."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import uint64
 
@@ -9,64 +11,79 @@ Array = np.ndarray
 
 
 @inline
-def _mix(key: int) -> int:
+def mix(key: int) -> int:
     """SplitMix64's finaliser."""
     key = (key ^ (key >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
     key = (key ^ (key >> uint64(27))) * uint64(0x94D049BB133111EB)
     return key ^ (key >> uint64(31))
 
 
+class Share(NamedTuple):
+    """The cells whose hash, scaled to [0, 1), is inside (or outside) [low, high)."""
+
+    seed: int
+    low: float
+    high: float
+    inside: bool
+
+
+class Place(NamedTuple):
+    """Where a block's entries lie in X."""
+
+    indptr: Array
+    indices: Array
+    rows: Array
+    first_column: int
+    transposed: bool
+
+
 @inline
-def _cell_hash(row: int, column: int, transposed: bool, salt: int) -> int:
+def cell_hash(place: Place, i: int, entry: int, seed: int) -> int:
     """A hash of the cell that is the same whether it is reached through X or Xᵀ."""
-    user, item = (column, row) if transposed else (row, column)
-    return _mix(((uint64(user) << uint64(32)) | uint64(item)) + salt)
+    row, column = uint64(place.rows[i]), uint64(place.indices[entry]) + uint64(place.first_column)
+    user, item = (column, row) if place.transposed else (row, column)
+    return mix(((user << uint64(32)) | item) + mix(uint64(seed) + uint64(0x9E3779B97F4A7C15)))
 
 
 @kernel
-def select_cells(
-    indptr: Array, indices: Array, values: Array, rows: Array, transposed: bool,
-    seed: int, low: float, high: float, inside: bool,
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    """Keep the entries whose hash, scaled to [0, 1), is inside (or outside) [low, high)."""
-    salt = _mix(uint64(seed) + uint64(0x9E3779B97F4A7C15))
-    start, span = uint64(low * 2.0**53), uint64(high * 2.0**53) - uint64(low * 2.0**53)
-    keep = np.empty(len(indices), np.uint8)
-    out_indptr = np.zeros(len(indptr), np.int64)
-    for i in range(len(rows)):
-        count = 0
-        for e in range(uint64(indptr[i]), uint64(indptr[i + 1])):
-            place = _cell_hash(rows[i], indices[e], transposed, salt) >> uint64(11)
-            keep[e] = (place - start < span) == inside
-            count += keep[e]
-        out_indptr[i + 1] = out_indptr[i] + count
-    out_indices = np.empty(out_indptr[-1] + 1, indices.dtype)
-    out_values = np.empty(out_indptr[-1] + 1, values.dtype)
-    kept = uint64(0)
-    for e in range(len(indices)):
-        out_indices[kept], out_values[kept] = indices[e], values[e]
-        kept += keep[e]
-    return out_indptr, out_indices[:-1], out_values[:-1]
+def mark_cells(place: Place, share: Share, keep: Array, indptr: Array) -> None:
+    """Say which entries are in the share, and write the row pointers of those."""
+    start = uint64(share.low * 2.0**53)
+    span, kept = uint64(share.high * 2.0**53) - start, 0
+    for i in range(len(place.rows)):
+        for e in range(uint64(place.indptr[i]), uint64(place.indptr[i + 1])):
+            at = cell_hash(place, i, e, share.seed) >> uint64(11)
+            keep[e] = (at - start < span) == share.inside
+            kept += keep[e]
+        indptr[i + 1] = kept
 
 
-@kernel
 def hash_integers(values: Array) -> Array:
     out = np.empty(len(values), np.uint64)
-    for e in range(len(values)):
-        out[e] = _mix(uint64(values[e]) + uint64(0x9E3779B97F4A7C15))
+    _hash_integers(values, out)
     return out
 
 
 @kernel
+def _hash_integers(values: Array, out: Array) -> None:
+    for e in range(len(values)):
+        out[e] = mix(uint64(values[e]) + uint64(0x9E3779B97F4A7C15))
+
+
 def hash_strings(offsets: Array, text: Array) -> Array:
     """FNV-1a, mixed, of each string of an Arrow array."""
     out = np.empty(len(offsets) - 1, np.uint64)
+    _hash_strings(offsets, text, out)
+    return out
+
+
+@kernel
+def _hash_strings(offsets: Array, text: Array, out: Array) -> None:
     for e in range(len(out)):
         state = uint64(0xCBF29CE484222325)
         for place in range(offsets[e], offsets[e + 1]):
             state = (state ^ uint64(text[place])) * uint64(0x100000001B3)
-        out[e] = _mix(state)
-    return out
+        out[e] = mix(state)
 
 
 @kernel
@@ -75,20 +92,11 @@ def digest_entries(user_hashes: Array, item_hashes: Array, values: Array) -> int
     total = uint64(0)
     for e in range(len(values)):
         bits = np.float64(values[e]).view(np.uint64)
-        total += _mix((user_hashes[e] * uint64(3) + item_hashes[e]) ^ bits)
+        total += mix((user_hashes[e] * uint64(3) + item_hashes[e]) ^ bits)
     return total
 
 
-@kernel
 def group_by_hash(hashes: Array, groups: int) -> tuple[Array, Array]:
-    """Deal entries into groups: returns where each group starts, and the entries in that order."""
-    starts = np.zeros(groups + 1, np.int64)
-    for e in range(len(hashes)):
-        starts[((hashes[e] >> uint64(32)) * uint64(groups) >> uint64(32)) + uint64(1)] += 1
-    starts = np.cumsum(starts)
-    cursor, order = starts.copy(), np.empty(len(hashes), np.uint32)
-    for e in range(len(hashes)):
-        group = (hashes[e] >> uint64(32)) * uint64(groups) >> uint64(32)
-        order[uint64(cursor[group])] = e
-        cursor[group] += 1
-    return starts, order
+    group = (hashes >> np.uint64(32)) * np.uint64(groups) >> np.uint64(32)
+    order = np.argsort(group.astype(np.uint32), kind="stable")
+    return np.searchsorted(group[order], np.arange(groups + 1)), order

@@ -33,7 +33,3 @@ def pad(factors: np.ndarray, dtype: Any, width: int | None = None) -> np.ndarray
     padded[:, :rank] = factors
     padded[:, rank:] = 0
     return padded
-
-
-def lanes_of(padded: np.ndarray) -> tuple[int, ...]:
-    return (0,) * (padded.shape[1] // LANE)

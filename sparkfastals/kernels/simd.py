@@ -4,21 +4,22 @@ LLVM's loop vectoriser keeps a short accumulator in memory and reduces every dot
 scalar tail. Here a whole row is a single LLVM vector, which the back end splits into as many
 registers as the processor needs. A kernel reads like this::
 
-    a = load(own, i, lanes)
-    b = load(other, j, lanes)
-    gradient = axpy(x - dot(a, b), b, gradient)
+    a = load(own.factor, i, own.lanes)
+    b = load(other.factor, j, other.lanes)
+    gradient += (x - dot(a, b)) * b
 
 `lanes` is a tuple whose length gives the width, so that the width is part of a kernel's signature:
-numba compiles, and caches, one version for each padded rank and dtype. numba's cache does not see
-edits to this file: delete `kernels/__pycache__` after one.
+numba compiles, and caches, one version for each padded rank and dtype.
 """
 
+import functools
 import operator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 from sparkfastals.kernels.layout import CACHE_LINE, LANE
 
@@ -109,17 +110,6 @@ def full(_: Any, like: Any, value: Any) -> Any:
     return like(like, value), emit
 
 
-@intrinsic
-def axpy(_: Any, scalar: Any, x: Any, y: Any) -> Any:
-    """scalar · x + y."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        factor = _splat(context, builder, args[0], scalar, x)
-        return builder.fadd(builder.fmul(factor, args[1], flags=_FLAGS), args[2], flags=_FLAGS)
-
-    return x(scalar, x, y), emit
-
-
 def _lane_products(builder: Any, x: Any, y: Any) -> Any:
     """Eight partial sums of the inner product of two rows."""
     total = None
@@ -165,18 +155,64 @@ def dot4(_: Any, x: Any, y0: Any, y1: Any, y2: Any, y3: Any) -> Any:
     return Row(x.dtype, 4)(x, y0, y1, y2, y3), emit
 
 
-def _define_elementwise(symbol: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, x: Any, y: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=_FLAGS)
-
-        return x(x, y), emit
-
-    @overload(symbol)
-    def choose(x, y):  # type: ignore[no-untyped-def]  # numba compares this with the lambda
-        return (lambda x, y: apply(x, y)) if isinstance(x, Row) and x == y else None
+def _greater(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", x, y), x, y)
 
 
-_define_elementwise(operator.mul, "fmul")
-_define_elementwise(operator.truediv, "fdiv")
+@intrinsic
+def maximum(_: Any, x: Any, y: Any) -> Any:
+    """The greater of two rows, in each place."""
+    return x(x, y), lambda context, builder, signature, args: _greater(builder, *args)
+
+
+@intrinsic
+def largest(_: Any, x: Any) -> Any:
+    """The greatest element of a row."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        elements = (builder.extract_element(args[0], _I32(k)) for k in range(x.width))
+        return functools.reduce(functools.partial(_greater, builder), elements)
+
+    return x.dtype(x), emit
+
+
+@intrinsic
+def scratch(_: Any, like: Any, size: Any) -> Any:
+    """A 1-D array on the stack, of the dtype of `like`. `size` is a constant."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    kind = types.Array(like.dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = cgutils.alloca_once(builder, context.get_data_type(like.dtype), size.literal_value)
+        data.align = CACHE_LINE
+        count, step = map(cgutils.intp_t, (size.literal_value, like.dtype.bitwidth // 8))
+        array = context.make_array(kind)(context, builder)
+        populate_array(array, data, [count], [step], step, meminfo=None)
+        return array._getvalue()
+
+    return kind(like, size), emit
+
+
+def _define_operator(symbol: Any, instruction: str) -> None:
+    """Between two rows, or a number and a row."""
+
+    @type_callable(symbol)
+    def result(context: Any) -> Any:
+        def typer(x, y):  # type: ignore[no-untyped-def]
+            return y if isinstance(y, Row) and (x == y or isinstance(x, types.Number)) else None
+
+        return typer
+
+    @lower_builtin(symbol, Row, Row)
+    @lower_builtin(symbol, types.Number, Row)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (kind, row), (x, y) = signature.args, args
+        x = x if kind == row else _splat(context, builder, x, kind, row)
+        return getattr(builder, instruction)(x, y, flags=_FLAGS)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define_operator(getattr(operator, _name), _instruction)
+_define_operator(operator.iadd, "fadd")
+_define_operator(operator.isub, "fsub")

@@ -3,23 +3,19 @@
 import numpy as np
 from numba import uint64
 
+from sparkfastals.kernels.bundles import Array, Csr
 from sparkfastals.kernels.jit import kernel
-
-Array = np.ndarray
 
 
 @kernel
 def standardize(
-    indptr: Array, indices: Array, values: Array, own_center: Array, own_scale: Array,
-    other_center: Array, other_scale: Array, out: Array,
-) -> None:  # fmt: skip
-    """Write (x − own_center − other_center) / (own_scale · other_scale) to `out`."""
-    for i in range(len(indptr) - 1):
-        for e in range(uint64(indptr[i]), uint64(indptr[i + 1])):
-            j = indices[e]
-            out[e] = (values[e] - (own_center[i] + other_center[j])) / (
-                own_scale[i] * other_scale[j]
-            )
+    block: Csr, own: tuple[Array, Array], other: tuple[Array, Array], out: Array
+) -> None:
+    """Write (x − both centres) / (both scales) to `out`. Each side gives its centres and scales."""
+    for i in range(len(block.indptr) - 1):
+        for e in range(uint64(block.indptr[i]), uint64(block.indptr[i + 1])):
+            j = block.indices[e]
+            out[e] = (block.values[e] - (own[0][i] + other[0][j])) / (own[1][i] * other[1][j])
 
 
 @kernel
@@ -36,5 +32,5 @@ def moments(values: Array) -> tuple[float, float]:
         total += values[e] - origin
     mean = origin + total / len(values)
     for e in range(len(values)):
-        squares += (values[e] - mean) ** 2
+        squares += (values[e] - mean) * (values[e] - mean)
     return mean, squares

@@ -1,28 +1,32 @@
 """Products and decompositions of tall, thin factors.
 
-Chunks are multiplied with `np.dot`, because `@` holds the GIL when its result is small.
+A factor may be `Held`. Chunks are multiplied with `np.dot`, because `@` holds the GIL when its
+result is small.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
+from sparkfastals.core.held import Held, Tall, rowwise, summed
 from sparkfastals.core.threads import parallel_map
 from sparkfastals.kernels.layout import aligned_empty
 
-_CHUNK = 4096  # rows: small enough for the cache, and for float32 sums to stay accurate
+CHUNK = 4096  # rows: small enough for the cache, and for float32 sums to stay accurate
 
 
 def chunks(rows: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, rows, _CHUNK)]
+    return [slice(start, start + CHUNK) for start in range(0, max(rows, 1), CHUNK)]
 
 
-def _sum_over_chunks(part: Callable[[slice], np.ndarray], rows: int) -> np.ndarray:
+def sum_over_chunks(part: Callable[[slice], np.ndarray], rows: int) -> np.ndarray:
     return np.array(parallel_map(part, chunks(rows)), np.float64).sum(axis=0)
 
 
-def cross(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+def cross(left: Tall, right: Tall, weights: Tall = None) -> np.ndarray:
     """leftᵀ · diag(weights) · right, summed in float64."""
+    if isinstance(left, Held):
+        return summed(cross, left, right, weights).value
 
     def part(rows: slice) -> np.ndarray:
         scaled = left[rows]
@@ -30,44 +34,48 @@ def cross(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None = None
             scaled = scaled * weights[rows, None].astype(left.dtype)
         return np.dot(scaled.T, right[rows])
 
-    return _sum_over_chunks(part, len(left))
+    return sum_over_chunks(part, len(left))
 
 
-def column_squares(factor: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def column_squares(factor: Tall, weights: Tall) -> np.ndarray:
     """Σᵢ weights[i] · factor[i, k]² for each column k, summed in float64."""
+    if isinstance(factor, Held):
+        return summed(column_squares, factor, weights).value
 
     def part(rows: slice) -> np.ndarray:
         return np.dot(weights[rows].astype(factor.dtype), np.square(factor[rows]))
 
-    return _sum_over_chunks(part, len(factor))
+    return sum_over_chunks(part, len(factor))
 
 
-def column_sums(factor: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σᵢ weights[i] · factor[i, k] for each column k, summed in float64."""
-
-    def part(rows: slice) -> np.ndarray:
-        return np.dot(weights[rows].astype(factor.dtype), factor[rows])
-
-    return _sum_over_chunks(part, len(factor))
+def inner(left: Tall, right: Tall) -> float:
+    """The sum of the products of all elements, in float64."""
+    if isinstance(left, Held):
+        return float(summed(inner, left, right).value)
+    return float(np.multiply(left, right, dtype=np.float64).sum())
 
 
-def times(factor: np.ndarray, small: np.ndarray) -> np.ndarray:
+def times(factor: Tall, small: np.ndarray) -> Tall:
     """factor · small, in the factor's dtype."""
+    if isinstance(factor, Held):
+        return rowwise(times, factor, small)
     small = np.ascontiguousarray(small, factor.dtype)
     out = aligned_empty(len(factor), small.shape[1], factor.dtype)
     parallel_map(lambda rows: np.matmul(factor[rows], small, out=out[rows]), chunks(len(factor)))
     return out
 
 
-def minus_outer(factor: np.ndarray, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-    """factor − column · rowᵀ."""
-    out = aligned_empty(len(factor), len(row), factor.dtype)
+def normal_rows(numbers: np.ndarray, columns: int, seed: list[int], dtype: str) -> np.ndarray:
+    """Standard normal rows for consecutive row numbers, the same however the rows are cut up."""
+    out = np.empty((len(numbers), columns), dtype)
+    first = int(numbers[0]) if len(numbers) else 0
 
-    def part(rows: slice) -> None:
-        np.einsum("i,j->ij", column[rows], row, out=out[rows])
-        np.subtract(factor[rows], out[rows], out=out[rows])
+    def fill(start: int) -> None:
+        low, high = max(start, first), min(start + CHUNK, first + len(out))
+        noise = np.random.default_rng([*seed, start]).standard_normal((high - start, columns))
+        out[low - first : high - first] = noise[low - start :]
 
-    parallel_map(part, chunks(len(factor)))
+    parallel_map(fill, range(first - first % CHUNK, first + len(out), CHUNK))
     return out
 
 
@@ -92,6 +100,15 @@ def balancing(gram_a: np.ndarray, gram_b: np.ndarray) -> tuple[np.ndarray, np.nd
     return root_b @ right.T * inverse_root, root_a @ left * inverse_root, d
 
 
+def scaling(gram_a: np.ndarray, gram_b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `balancing`, for factors that may not be rotated: columns are only scaled and sorted."""
+    a, b = np.sqrt(np.diag(gram_a)), np.sqrt(np.diag(gram_b))
+    d = np.where(a * b < 1e-12 * (a * b).max(initial=1e-3), 0, a * b)
+    order = np.argsort(-d, kind="stable")
+    to_a, to_b = (np.diag(np.sqrt(d) / np.where(d > 0, x, 1))[:, order] for x in (a, b))
+    return to_a, to_b, d[order]
+
+
 def product_svd(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The thin SVD (u, d, v) of ABᵀ, by QR in float64. Each v's largest element is positive."""
     if a.shape[1] == 0:
@@ -103,6 +120,6 @@ def product_svd(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     return u * signs, d, v * signs
 
 
-def column_signs(factor: np.ndarray) -> np.ndarray:
+def column_signs(factor: Tall) -> np.ndarray:
     """The sign of each column's largest element, which fixes the sign of singular vectors."""
     return np.where(factor.max(axis=0) >= -factor.min(axis=0), 1, -1).astype(factor.dtype)

@@ -31,11 +31,11 @@ def to_model(
         iteration_seconds=run.seconds,
         seconds=seconds,
         engine=data.engine.name,
-        entries=problem.entries,
+        entries=data.moments.count,
         low=data.moments.low,
         high=data.moments.high,
         unit=unit,
-        damping=problem.damping,
+        damping=problem.damping_of(USERS),
         path=path or [],
     )
     users, items = (_side(data.ids[side], problem, run.factors, side) for side in SIDES)
@@ -113,4 +113,11 @@ def problem_of(model: ModelData, data: Ingested) -> Problem:
     options = replace(model.options, dtype="float64")
     weights = [weights_from(counts, options.power) for counts in data.counts]
     view = data.engine.view(standard)
-    return Problem(view, standard, data.counts, (weights[USERS], weights[ITEMS]), options)
+    return Problem(
+        view, standard, data.counts, (weights[USERS], weights[ITEMS]), options, damping_of(model)
+    )
+
+
+def damping_of(model: ModelData) -> tuple[float, float] | None:
+    damping = model.training.damping
+    return None if damping is None else (damping, damping)

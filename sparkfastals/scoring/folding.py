@@ -14,11 +14,11 @@ from sparkfastals.engines.base import USERS, Block, Engine
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Standardization
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.kernels.moments import row_moments
-from sparkfastals.model.convert import aligned
+from sparkfastals.model.convert import aligned, damping_of
 from sparkfastals.model.data import ModelData, Side
 from sparkfastals.solvers.als import Als
 from sparkfastals.solvers.shared import robust
+from sparkfastals.solvers.shared.biscale import moments_task
 from sparkfastals.solvers.shared.prepare import row_counts
 from sparkfastals.solvers.shared.problem import BIAS_DAMPING, Factors, Problem, mean_count
 
@@ -78,9 +78,7 @@ class _Among:
     def __call__(self, block: Block) -> Block:
         if block.side != self.side or self.known.all():  # the other side's blocks are never read
             return block
-        keep = self.known[block.indices]
-        indptr = np.concatenate([[0], np.cumsum(keep)])[block.indptr]
-        return replace(block, indptr=indptr, indices=block.indices[keep], values=block.values[keep])
+        return block.only(self.known[block.indices])
 
 
 def _pair(side: int, own: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,7 +116,9 @@ def _regress(
 
     options = replace(model.options, dtype="float64")
     sizes, weights = _pair(side, counts, fixed.count), _pair(side, ridges, fixed.scale)
-    with Problem(data.view(standard), standard, sizes, weights, options) as problem:
+    with Problem(
+        data.view(standard), standard, sizes, weights, options, damping_of(model)
+    ) as problem:
         if options.robust:
             solved = robust.fit_rows(problem, start, side, 1.0)
         else:
@@ -146,7 +146,7 @@ def _offsets(
     if not (centre or scaled):
         return center, scale
     center, spread = data.run(
-        side, _moments, (), (fixed.bias + model.mean, 1 / fixed.scale, centre)
+        side, moments_task, (), (fixed.bias + model.mean, 1 / fixed.scale, centre)
     )
     if scaled:
         scale = np.where((counts > 1) & (spread > _FLAT * scale), spread, scale)
@@ -155,10 +155,6 @@ def _offsets(
         prior = noise / np.maximum(own.bias.var(), noise / BIAS_DAMPING)
         center = center * counts / np.maximum(counts + prior, 1)
     return center, scale
-
-
-def _moments(block: Block, *shared: object) -> tuple[np.ndarray, np.ndarray]:
-    return row_moments(*block.csr, *shared)
 
 
 def _project(
@@ -175,7 +171,9 @@ def _project(
 
 
 def _multiply(block: Block, right: np.ndarray) -> tuple[np.ndarray]:
-    matrix = scipy.sparse.csr_matrix(block.csr[::-1], shape=(len(block.rows), len(right)))
+    matrix = scipy.sparse.csr_matrix(
+        (block.values, block.indices, block.indptr), (len(block.rows), len(right))
+    )
     return (matrix @ right,)
 
 

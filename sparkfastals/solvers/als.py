@@ -1,9 +1,12 @@
 """Classic alternating least squares (Hastie et al., Algorithm 5.2)."""
 
+from typing import Any
+
 import numpy as np
 
 from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block
-from sparkfastals.kernels.cholesky import solve_rows
+from sparkfastals.kernels.bundles import Prior, Side, Solved
+from sparkfastals.kernels.cholesky import Room, solve_exactly
 from sparkfastals.linalg import tall
 from sparkfastals.solvers.shared import factored, residuals
 from sparkfastals.solvers.shared.base import Solver
@@ -34,18 +37,15 @@ class Als(Solver):
     def half_step(self, factors: Factors, side: int) -> tuple[Factors, float]:
         problem = self.problem
         own, other = residuals.operands(factors, side)
-        damping = -1.0 if problem.damping is None else problem.damping
-        factor, bias, losses = problem.data.run(
-            side, _solve, (*own, self.lam * problem.weights[side]), (*other, factors.rank, damping)
-        )
+        shared = *other, factors.rank, problem.damping_of(side)
+        ridges = self.lam * problem.weights[side]
+        factor, bias, losses = problem.data.run(side, _solve, (*own, ridges), shared)
         return factors.updated(side, factor[:, : factors.rank], bias), float(losses.sum())
 
 
-def _solve(
-    block: Block, own: Array, own_bias: Array, ridges: Array,
-    other: Array, other_bias: Array, rank: int, damping: float,
-) -> tuple[Array, Array, Array]:  # fmt: skip
-    out = np.empty_like(own), np.empty_like(own_bias), np.empty(len(own))
-    arguments = residuals.kernel_arguments(block, own, own_bias, other, other_bias)
-    solve_rows(*arguments, rank, ridges, damping, *out)
+def _solve(block: Block, factor: Array, bias: Array, ridges: Array, *shared: Any) -> Solved:
+    *other, rank, damping = shared
+    own = Side.of(factor, bias)
+    prior, out = Prior.of(own, ridges, damping), Solved.like(own)
+    solve_exactly(block.csr(), own, Side.of(*other), prior, Room.of(own, rank), out)
     return out

@@ -9,7 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from sparkfastals.engines.base import ITEMS, USERS
-from sparkfastals.kernels.coordinate import SQUARED
 from sparkfastals.solvers.shared import factored
 from sparkfastals.solvers.shared.base import Solver
 from sparkfastals.solvers.shared.problem import Factors
@@ -21,7 +20,7 @@ _STEPS_A_DECADE = 8  # of the smoothing, which starts at one typical deviation o
 
 
 class CdL2(Solver):
-    smoothing: ClassVar[float] = SQUARED
+    smoothing: ClassVar[float | None] = None
 
     def start(self, warm: Factors, rank: int) -> Factors:
         return self.eased_start(warm, rank)
@@ -29,7 +28,7 @@ class CdL2(Solver):
     def step(self, factors: Factors, iteration: int) -> tuple[Factors, float]:
         return self._alternate(factors, self.smoothing)
 
-    def _alternate(self, factors: Factors, smoothing: float) -> tuple[Factors, float]:
+    def _alternate(self, factors: Factors, smoothing: float | None) -> tuple[Factors, float]:
         problem, ridge = self.problem, self.nuclear_weight
         factors, _ = sweep(problem, factors, USERS, ridge, _SWEEPS, smoothing)
         factors, loss = sweep(problem, factors, ITEMS, ridge, _SWEEPS, smoothing)

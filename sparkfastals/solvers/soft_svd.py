@@ -13,7 +13,7 @@ from sparkfastals.engines.base import ITEMS, USERS
 from sparkfastals.linalg import subspace, tall
 from sparkfastals.solvers.shared import residuals
 from sparkfastals.solvers.shared.base import Run
-from sparkfastals.solvers.shared.problem import Factors, Problem
+from sparkfastals.solvers.shared.problem import Problem
 from sparkfastals.solvers.soft_impute import from_svd
 
 Array = np.ndarray
@@ -26,7 +26,7 @@ def operating_rank(rank: int) -> int:
 def soft_svd(problem: Problem, lam: float, centre_rows: bool, centre_columns: bool) -> Run:
     """Absent entries are zeros. The means come back as the biases."""
     data, options, rank = problem.data, problem.options, problem.rank_limit
-    zeros = Factors.zeros(data.shape, problem.dtype)
+    zeros = problem.zeros()
     means, squares, rounding = _means(problem, centre_rows, centre_columns)
 
     def multiply(side: int, right: Array) -> Array:
@@ -53,7 +53,7 @@ def soft_svd(problem: Problem, lam: float, centre_rows: bool, centre_columns: bo
 def _means(problem: Problem, rows: bool, columns: bool) -> tuple[tuple[Array, Array], float, float]:
     """α and β, the squared norm of the centred matrix, and the size of its rounding errors."""
     m, n = problem.data.shape
-    zeros = Factors.zeros((m, n), problem.dtype)
+    zeros = problem.zeros()
     by_row, by_column = (residuals.row_sums(problem.data, zeros, side) for side in (USERS, ITEMS))
     alpha = by_row[:, 0] / n * rows
     beta = (by_column[:, 0] / m - alpha.mean()) * columns

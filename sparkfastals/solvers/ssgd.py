@@ -46,7 +46,7 @@ class Ssgd(Solver):
     def truncated_svd(self, rank: int) -> tuple[Factors, Array]:
         """The paper's starting point: the SVD of the centred entries, with zeros in the gaps."""
         problem = self.problem
-        zeros = Factors.zeros(problem.data.shape, problem.dtype)
+        zeros = problem.zeros()
         biases = self.refit_biases(zeros)
         basis = subspace.random_basis(zeros.b, rank, problem.options.seed)
         limit = _START_CLIP if problem.options.robust else math.inf

@@ -65,14 +65,14 @@ def choose_lambda(data: Ingested, options: FitOptions, monitor: Monitor) -> Choi
     return Choice(top / 2, factors, [])
 
 
-def error(problem: Problem, held_out: Engine, count: int, factors: Factors) -> float:
+def error(problem: Problem, held_out: Engine, count: float, factors: Factors) -> float:
     """RMSE over `count` entries with any scales undone, or under the absolute loss a capped MAE."""
     if problem.options.robust:
         return loss_sum(held_out, factors, 1, None, _ERROR_CAP) / count
     if problem.options.scale != "none":
         scales = problem.standardization.scales
         return math.sqrt(loss_sum(held_out, factors, 2, scales, math.inf) / count)
-    return math.sqrt(residuals.row_sums(held_out, factors)[:, 1].sum() / count)
+    return math.sqrt(residuals.squares(held_out, factors) / count)
 
 
 def solve_growing(

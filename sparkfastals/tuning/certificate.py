@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfastals.engines.base import ITEMS, SIDES, USERS
+from sparkfastals.engines.base import SIDES, USERS
 from sparkfastals.linalg import tall
 from sparkfastals.linalg.lanczos import spectral_norm
 from sparkfastals.solvers.shared import factored, residuals
@@ -57,16 +57,16 @@ class Certificate:
 def certificate(problem: Problem, factors: Factors, lam: float, tol: float) -> Certificate:
     """The certificate in the units of the ratings. `tol` is that of the residual's norm."""
     factors, d = factored.tidy(problem, factors)
-    pull, squares = residuals.product(problem.data, factors, USERS)
+    pull, losses = residuals.product(problem.data, factors, USERS)
+    squares = losses.value
     objective = 0.5 * squares + factored.penalties(problem, factors, lam, d)
 
     # The bound at Y = s R is s · linear − ½ s² · quadratic.
-    linear, quadratic = squares + np.einsum("ij,ij->", pull, factors.a), squares
-    if problem.damping is not None:
-        for side in SIDES:
-            sums = residuals.row_sums(problem.data, factors, side)[:, 0]
-            linear += sums @ factors.of(side)[1]
-            quadratic += sums @ sums / problem.damping
+    linear, quadratic = squares + tall.inner(pull, factors.a), squares
+    for side, damping in enumerate(problem.damping or ()):
+        sums = residuals.row_sums(problem.data, factors, side)[:, 0]
+        linear += tall.inner(sums, factors.of(side)[1])
+        quadratic += tall.inner(sums, sums) / damping
     norm = residuals.residual_norm(problem, factors, tol, _LANCZOS_STEPS)[1]
     share = max(0.0, min(lam / norm, linear / quadratic)) if norm > 0 and quadratic > 0 else 0.0
     bound = min(share * linear - 0.5 * share**2 * quadratic, objective)
@@ -100,7 +100,8 @@ def _norm_outside(problem: Problem, factors: Factors, d: np.ndarray) -> float:
         return residuals.product(problem.data, factors, side, right).value / roots[side]
 
     def normal(vectors: np.ndarray) -> np.ndarray:
-        return outside(ITEMS, across(ITEMS, across(USERS, vectors)))
+        return outside(smaller, across(smaller, across(1 - smaller, vectors)))
 
-    size = problem.data.shape[ITEMS]
+    smaller = problem.smaller
+    size = problem.data.shape[smaller]
     return spectral_norm(normal, size, 1e-3, _LANCZOS_STEPS, problem.options.seed)[0]

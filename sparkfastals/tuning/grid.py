@@ -11,7 +11,7 @@ from sparkfastals.options import FitOptions
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared.base import Monitor, Run, Solver, iterate
 from sparkfastals.solvers.shared.prepare import prepare
-from sparkfastals.solvers.shared.problem import Factors, Problem
+from sparkfastals.solvers.shared.problem import Problem
 from sparkfastals.tuning.auto_lambda import error
 
 _LOWEST = 0.02  # the last threshold of a default grid, as a share of the first
@@ -30,7 +30,7 @@ def walk(
 ) -> Iterator[tuple[Solver, Run]]:
     """Start each fit from the last, and double the operating rank whenever it binds."""
     kind, limit = solver_for(problem.options), problem.rank_limit
-    factors, rank = Factors.zeros(problem.data.shape, problem.dtype), min(_FIRST_RANK, limit)
+    factors, rank = problem.zeros(), min(_FIRST_RANK, limit)
     for place, lam in enumerate(lams, 1):
         solver = kind(problem, lam / problem.standardization.unit**kind.lam_power)
         while True:

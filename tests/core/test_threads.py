@@ -2,9 +2,11 @@
 
 import threading
 
+import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from sparkfastals.core.threads import parallel_map
+from sparkfastals.core.threads import parallel_map, serial_blas
 
 
 @pytest.fixture(autouse=True)
@@ -37,3 +39,17 @@ def test_the_first_items_error_is_raised_and_the_rest_are_dropped():
     with pytest.raises(ValueError, match="item 0"):
         parallel_map(fail, range(100))
     assert sorted(begun) == [0, 1, 2]
+
+
+def test_overlapping_fits_leave_blas_as_it_was():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    np.ones((2, 2)) @ np.ones(2)
+    with threadpool_limits(2, user_api="blas"):
+        first, second = serial_blas(), serial_blas()
+        first.__enter__(), second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() == {1}
+        second.__exit__(None, None, None)
+        assert threads() == {2}

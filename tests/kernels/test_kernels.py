@@ -2,11 +2,19 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse as sp
 
+from sparkfastals.core.held import Total
 from sparkfastals.engines import sorting
-from sparkfastals.kernels import bands, ridge
-from sparkfastals.kernels.layout import lanes_of, pad, padded_width
+from sparkfastals.engines.base import USERS, Block
+from sparkfastals.engines.local import LocalEngine
+from sparkfastals.kernels import bands
+from sparkfastals.kernels.bundles import Side
+from sparkfastals.kernels.layout import padded_width
+from sparkfastals.solvers.shared import residuals
+from sparkfastals.solvers.shared.descent import Descent, Loss, Rows, descend
+from sparkfastals.solvers.shared.problem import Factors
 
 CASES = [(3, "float64", 1e-10), (16, "float32", 2e-3), (20, "float64", 1e-10)]
 
@@ -14,8 +22,8 @@ CASES = [(3, "float64", 1e-10), (16, "float32", 2e-3), (20, "float64", 1e-10)]
 class Case:
     """Rows of every length round a tile's edges, empty ones too. At rank 20, B has bands."""
 
-    def __init__(self, rank, dtype):
-        rng = np.random.default_rng(rank)
+    def __init__(self, rank, dtype, weighted=False):
+        self.rng = rng = np.random.default_rng(rank)
         lengths, n = [0, 1, 2, 3, 4, 5, 63, 64, 65, 0, 150, 7], 160
         if rank == 20:
             lengths, n = [300, *lengths, 2000, 9, 256], 90_000
@@ -24,77 +32,110 @@ class Case:
         self.A, self.B = (rng.normal(0, 0.5, (k, rank)).astype(dtype) for k in (len(lengths), n))
         self.a, self.b = (rng.normal(size=k).astype(dtype) for k in (len(lengths), n))
         self.R = self.seen * (self.X - self.A @ self.B.T - self.a[:, None] - self.b)
-        csr, own, other = sp.csr_matrix(self.X), pad(self.A, dtype), pad(self.B, dtype)
-        block = csr.indptr.astype(np.int64), csr.indices.astype(np.uint32), csr.data
-        self.arguments = (*block, own, self.a, other, self.b, lanes_of(own))
+        self.W = rng.uniform(0.2, 3, self.X.shape).astype(dtype) if weighted else 1.0 * self.seen
+        csr, rows = sp.csr_matrix(self.X), np.arange(len(lengths), dtype=np.int32)
+        arrays = csr.indptr.astype(np.int64), csr.indices.astype(np.uint32), csr.data
+        self.block = Block(USERS, rows, *arrays, self.W[self.seen] if weighted else None)
+        self.engine = LocalEngine(self.X.shape, [[self.block], []])
+        self.ridges, self.curvature = np.linspace(1, 3, len(lengths)), (self.B**2).mean(0)
+
+    @property
+    def factors(self):
+        return Factors(self.A, self.B, self.a, self.b)
+
+    def descend(self, descent, *mean):
+        rows = Rows(self.ridges, *mean)
+        found, cost = descend(
+            self.engine, self.factors, USERS, rows, descent, Total(self.curvature)
+        )
+        return np.c_[found.a, found.user_bias], cost.value
 
 
 @pytest.mark.parametrize(("rank", "dtype", "tol"), CASES)
 def test_residual_sums_and_product(rank, dtype, tol):
     case = Case(rank, dtype)
-    sums = np.empty((len(case.X), 3))
-    ridge.residual_sums(*case.arguments, sums)
     twin = np.stack([case.R.sum(1), (case.R**2).sum(1), abs(case.R).sum(1)], axis=1)
-    np.testing.assert_allclose(sums, twin, atol=tol)
+    np.testing.assert_allclose(residuals.row_sums(case.engine, case.factors, USERS), twin, atol=tol)
 
-    right = pad(np.random.default_rng(0).normal(size=(len(case.B), 5)), dtype)
-    out, losses = np.empty((len(case.X), 8), dtype), np.empty(len(case.X))
-    ridge.residual_product(*case.arguments, right, lanes_of(right), out, losses)
-    np.testing.assert_allclose(out, case.R @ right, atol=tol)
-    np.testing.assert_allclose(losses, twin[:, 1], atol=tol)
+    right = case.rng.normal(size=(len(case.B), 5))
+    product, squares = residuals.product(case.engine, case.factors, USERS, right)
+    np.testing.assert_allclose(product, case.R @ right, atol=tol)
+    assert squares.value == pytest.approx(twin[:, 1].sum(), abs=tol)
 
 
 def test_long_rows_are_visited_band_by_band():
-    indptr, indices, _, _, _, other, *_ = Case(20, "float64").arguments
-    plan, short, count = bands.stretches(indptr, indices, len(other), other.nbytes)
-    assert (short, count) == (13, 8)
-    assert plan[short:, 0].tolist() == [0, 13, 15] * count
-    for at, (_, first, last) in enumerate(plan[short:]):
-        assert (indices[first:last] // (len(other) // count) == at // 3).all()
-    assert sorted(e for _, first, last in plan for e in range(first, last)) == [*range(indptr[-1])]
+    case = Case(20, "float64")
+    short, long = bands.plans(case.block.csr(), Side.of(case.B, case.b))
+    assert (len(short.rows), long.bands) == (13, 8)
+    assert long.rows.tolist() == [0, 13, 15] * long.bands
+    for at, (first, last) in enumerate(zip(long.firsts, long.lasts, strict=True)):
+        assert (case.block.indices[first:last] // (len(case.B) // long.bands) == at // 3).all()
+    stretches = [map(range, plan.firsts, plan.lasts) for plan in (short, long)]
+    assert sorted(e for plan in stretches for one in plan for e in one) == [*range(case.seen.sum())]
 
 
-def conjugate_gradient_twin(design, target, start, ridges, diagonal, steps, relax):
-    hessian = design.T @ design + np.diag(ridges)
-    x, g = start.copy(), design.T @ target - hessian @ start
+def conjugate_gradient_twin(hessian, pull, start, diagonal, steps, relax):
+    """On ½ xᵀ hessian x − pull · x."""
+    x, g = start.copy(), pull - hessian @ start
     p = g / diagonal
     for _ in range(steps):
         gz = g @ (g / diagonal)
         alpha = gz / (p @ hessian @ p)
         x, g = x + alpha * p, g - alpha * hessian @ p
         p = g / diagonal + g @ (g / diagonal) / gz * p
-    x = start + relax * (x - start)
-    return x, ((target - design @ x) ** 2).sum() / 2 + ridges @ x**2 / 2
+    return start + relax * (x - start)
 
 
-@pytest.mark.parametrize("damping", [5.0, -1.0])
-@pytest.mark.parametrize("steps", [1, 3])
-@pytest.mark.parametrize(("rank", "dtype", "tol"), CASES)
-def test_conjugate_gradient(rank, dtype, tol, steps, damping):
-    case = Case(rank, dtype)
-    m, curvature = len(case.X), (case.B**2).mean(0)
-    ridges = np.linspace(1, 3, m).astype(dtype)
-    out = np.empty_like(case.arguments[3]), np.empty(m, dtype), np.empty(m)
-    settings = ridges, pad(curvature[None], dtype), damping, steps, 1.3
-    ridge.conjugate_gradient(*case.arguments, *settings, *out)
+@pytest.mark.parametrize(("damping", "steps"), [(5.0, 1), (5.0, 3), (None, 2)])
+@pytest.mark.parametrize(
+    ("rank", "dtype", "tol", "general"), [*((*case, False) for case in CASES), (*CASES[2], True)]
+)
+def test_conjugate_gradient(rank, dtype, tol, general, steps, damping):
+    """`general` adds entry weights, a precision for each column, a diagonal and a prior mean."""
+    case = Case(rank, dtype, general)
+    size, scale, total = rank + (damping is not None), 1.0, 0.0
+    shape, extra, mean = np.ones(rank), np.zeros(rank), np.zeros((len(case.A), rank + 1))
+    if general:
+        shape, extra, mean = (case.rng.uniform(0.5, 2, x.shape) for x in (shape, extra, mean))
+        scale = 1.5
+    descent = Descent(damping, 1.3, shape, extra, loss=Loss(scale), steps=steps)
+    found, cost = case.descend(descent, *((mean[:, :-1], mean[:, -1]) if general else ()))
 
     for i, seen in enumerate(case.seen):
-        count, size = seen.sum(), rank + (damping >= 0)
-        if count == 0:
-            assert not any(array[i].any() for array in out)
+        if not (seen.any() or general):
+            assert not found[i].any()
             continue
-        design = np.column_stack([case.B[seen], np.ones(count)])[:, :size]
-        target = case.X[i, seen] - case.b[seen] - (damping < 0) * case.a[i]
-        penalty = np.append(np.full(rank, ridges[i]), damping)[:size]
-        diagonal = count * np.append(curvature, 1)[:size] + penalty
-        start = np.append(case.A[i], case.a[i]).astype(float)
-        x, cost = conjugate_gradient_twin(
-            design, target, start[:size], penalty, diagonal, steps, 1.3
+        start, w = np.append(case.A[i], case.a[i]).astype(float), scale * case.W[i, seen]
+        design = np.column_stack([case.B[seen], np.ones(len(w))])[:, :size]
+        target = case.X[i, seen] - case.b[seen] - (damping is None) * case.a[i]
+        penalty = np.append(case.ridges[i] * shape + extra, damping or 0)[:size]
+        hessian = design.T * w @ design + np.diag(penalty)
+        pull = design.T * w @ target + penalty * mean[i, :size]
+        diagonal = w.sum() * np.append(case.curvature, 1)[:size] + penalty
+        x = conjugate_gradient_twin(
+            hessian, pull, start[:size], diagonal, steps if seen.any() else 1, 1.3
         )
-        found = np.append(out[0][i, :rank], out[1][i])
-        np.testing.assert_allclose(found, np.append(x, start[size:]), atol=tol)
-        assert out[2][i] == pytest.approx(cost, abs=tol)
-    assert not out[0][:, rank:].any()
+        np.testing.assert_allclose(found[i], np.append(x, start[size:]), atol=tol)
+        total += w @ (target - design @ x) ** 2 / 2 + penalty @ (x - mean[i, :size]) ** 2 / 2
+    assert cost == pytest.approx(total, abs=10 * tol)
+
+
+def test_bounded_steps_on_events_reach_scipys_nnls():
+    case = Case(3, "float64", weighted=True)
+    case.A, case.a, case.b, case.B = abs(case.A), 0 * case.a, 0 * case.b, case.B + 0.1
+    gram = case.B.T @ case.B
+    found, cost = case.descend(
+        Descent(None, gram=gram, nonnegative=True, loss=Loss(2, 1), steps=60)
+    )
+    total = 0.0
+    for i, seen in enumerate(case.seen):
+        roots = np.sqrt(1 + 2 * case.W[i] * seen)
+        design = np.vstack([roots[:, None] * case.B, case.ridges[i] ** 0.5 * np.eye(3)])
+        x, norm = scipy.optimize.nnls(design, np.append(roots * case.X[i], np.zeros(3)))
+        np.testing.assert_allclose(found[i, :3], x, atol=1e-7)
+        total += norm**2 / 2
+    assert found.min() == 0 < found.max()
+    assert cost == pytest.approx(total)
 
 
 def test_ranks_are_padded_to_a_few_widths():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sparkfastals.engines.base import Block, Rows, selector
+from sparkfastals.engines.base import Block, Rows, cut, selector
 from sparkfastals.engines.spark import nodecache, shuffle
 from sparkfastals.errors import InputError
 
@@ -59,7 +59,7 @@ class Recipe:
         if block is None or len(block.rows) == 0:
             return number, state, None
         task, own, shared = arguments.value
-        return number, state, task(block, *(array[block.selector] for array in own), *shared)
+        return number, state, task(block, *cut(own, block.selector), *shared)
 
 
 def results(

@@ -23,7 +23,6 @@ import pyarrow.compute as pc
 
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.ids import encode, hash_ids, lookup
-from sparkfastals.core.memory import BLOCK_ENTRIES
 from sparkfastals.engines import sorting
 from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block
 from sparkfastals.engines.spark.workers import settle
@@ -32,6 +31,7 @@ from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.kernels.csr import translate
 from sparkfastals.kernels.hashing import digest_entries, group_by_hash
 
+BLOCK_ENTRIES = 5_000_000
 _SMALLEST_BLOCK = 40_000
 CHANGED = (
     "The DataFrame gave different entries when Spark read it again after losing part of its work. "

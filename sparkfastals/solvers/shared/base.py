@@ -9,7 +9,7 @@ import numpy as np
 
 from sparkfastals.engines.base import SIDES
 from sparkfastals.solvers.shared import factored, residuals
-from sparkfastals.solvers.shared.problem import Factors, Problem, mean_count
+from sparkfastals.solvers.shared.problem import Factors, Problem
 
 
 class Solver(ABC):
@@ -51,7 +51,7 @@ class Solver(ABC):
     @classmethod
     def null_fit(cls, problem: Problem, exact: bool = False) -> tuple[Factors, float]:
         """The best fit of rank 0, and λ_max, the least λ at which it is the solution."""
-        factors = Factors.zeros(problem.data.shape, problem.dtype)
+        factors = problem.zeros()
         close = max(1e-9, 10 * float(np.finfo(problem.dtype).eps))
         for _ in range(1000 if exact else 2):
             previous = factors.item_bias
@@ -69,7 +69,7 @@ class Solver(ABC):
     def eased_start(self, warm: Factors, rank: int) -> Factors:
         """A cold start through a few greater λ: at a tiny one, exact row solves often run away."""
         factors = Solver.start(self, warm, rank)
-        for lam in np.sqrt(min(map(mean_count, self.problem.counts))) / 2.0 ** np.arange(8):
+        for lam in np.sqrt(min(self.problem.mean_counts)) / 2.0 ** np.arange(8):
             if warm.rank == 0 and lam > 10 * self.lam:
                 factors, _ = type(self)(self.problem, float(lam)).step(factors, 0)
         return factors

@@ -45,7 +45,7 @@ def bi_scale(
         change = 0.0
         for side in sides:
             shared = centers[1 - side] + mean, 1 / scales[1 - side], centre[side]
-            center, spread = data.run(side, _task, (), shared)
+            center, spread = data.run(side, moments_task, (), shared)
             rest = float(np.median(scales[1 - side]))
             size = np.sqrt(np.average(spread**2, weights=counts[side] + 1e-9))
             new = guards[side].scales(spread, rest) if scale[side] else scales[side]
@@ -61,13 +61,13 @@ def bi_scale(
     return replace(_normalized(mean, centers, scales, counts, centre, scale), converged=settled)
 
 
-def _task(block: Block, *shared: object) -> tuple[Array, Array]:
-    return row_moments(*block.csr, *shared)
+def moments_task(block: Block, center: Array, weight: Array, centre: bool) -> tuple[Array, Array]:
+    return row_moments(block.csr(), center, weight, centre)
 
 
 def _own_moments(data: Engine, side: int, centre: bool) -> tuple[Array, ...]:
     size = data.shape[1 - side]
-    return data.run(side, _task, (), (np.zeros(size), np.ones(size), centre))
+    return data.run(side, moments_task, (), (np.zeros(size), np.ones(size), centre))
 
 
 def in_different_units(data: Engine, side: int, counts: Array) -> bool:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sparkfastals.engines.base import USERS, Block, Engine
-from sparkfastals.kernels.entrywise import residual_values
+from sparkfastals.kernels.bundles import Csr, Side
 from sparkfastals.kernels.layout import pad
+from sparkfastals.kernels.sums import residual_values
+from sparkfastals.kernels.tiles import TILE
 from sparkfastals.solvers.shared.problem import Factors
-from sparkfastals.solvers.shared.residuals import kernel_arguments, operands
+from sparkfastals.solvers.shared.residuals import operands
 
 Array = np.ndarray
 
@@ -17,9 +19,10 @@ def block_residuals(
     block: Block, own: Array, own_bias: Array, other: Array, other_bias: Array
 ) -> Array:
     """The residual of each entry of the block, in the factors' dtype."""
-    block = replace(block, values=block.values.astype(own.dtype, copy=False))
-    own, other = pad(own, own.dtype), pad(other, own.dtype)
-    return residual_values(*kernel_arguments(block, own, own_bias, other, other_bias))
+    csr = Csr(block.indptr, block.indices, block.values.astype(own.dtype, copy=False))
+    out = np.empty(len(block.values) + TILE, own.dtype)
+    residual_values(csr, Side.of(own, own_bias), Side.of(pad(other, own.dtype), other_bias), out)
+    return out[:-TILE]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sparkfastals.engines.views import Cells, Chain, Standardization
 from sparkfastals.errors import InputError
 from sparkfastals.options import FitOptions
 from sparkfastals.solvers.shared.biscale import bi_scale, damped, in_different_units
-from sparkfastals.solvers.shared.problem import Problem, weights_from
+from sparkfastals.solvers.shared.problem import BIAS_DAMPING, Problem, weights_from
 
 # The sizes of ratings whose factors, and whose squares, each dtype can hold.
 _RANGES = {"float32": (1e-30, 1e30), "float64": (1e-140, 1e140)}
@@ -33,7 +33,9 @@ def prepare(data: Ingested, options: FitOptions, cells: Cells | None = None) -> 
         view.close()
         raise
     weights = weights_from(users, options.power), weights_from(items, options.power)
-    return Problem(view, standardization, (users, items), weights, options)
+    learned = options.center == "bias" and standardization.centers is None
+    damping = (BIAS_DAMPING, BIAS_DAMPING) if learned else None
+    return Problem(view, standardization, (users, items), weights, options, damping)
 
 
 def _counts(engine: Engine) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,7 @@
 
 With x the standardised entries, b the biases and W the diagonal matrices of weights, it is
 
-    ½ Σ (x − b_user − b_item − M)²  +  ½ damping · ‖b‖²  +  λ ‖W_user^½ M W_item^½‖_*
+    ½ Σ (x − b_user − b_item − M)²  +  ½ Σ damping · b²  +  λ ‖W_user^½ M W_item^½‖_*
 
 where M = ABᵀ. For balanced factors the last term is ½ λ (Σ w_user ‖a‖² + Σ w_item ‖b‖²).
 """
@@ -12,8 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkfastals.engines.base import USERS, Engine
+from sparkfastals.core.held import Tall, kept, rowwise, summed
+from sparkfastals.engines.base import SIDES, USERS, Engine
 from sparkfastals.engines.views import Standardization
+from sparkfastals.linalg import tall
 from sparkfastals.options import FitOptions
 
 # A bias is pulled towards zero as if its row had this many more entries, with no residual.
@@ -24,62 +26,78 @@ BIAS_DAMPING = 5.0
 class Factors:
     """M = a bᵀ, and the biases. All in the problem's dtype; never changed in place."""
 
-    a: np.ndarray  # (users, rank)
-    b: np.ndarray  # (items, rank)
-    user_bias: np.ndarray
-    item_bias: np.ndarray
-    memo: dict[str, np.ndarray] = field(default_factory=dict)  # a solver's own, between steps
+    a: Tall  # (users, rank)
+    b: Tall  # (items, rank)
+    user_bias: Tall
+    item_bias: Tall
+    memo: dict[str, Tall] = field(default_factory=dict)  # a solver's own, between steps
 
     @classmethod
-    def zeros(cls, shape: tuple[int, int], dtype: str) -> "Factors":
-        m, n = shape
-        return cls(*(np.zeros(size, dtype) for size in ((m, 0), (n, 0), m, n)))  # type: ignore[arg-type]
+    def zeros(cls, data: Engine, dtype: str) -> "Factors":
+        """Of rank 0."""
+        (a, user_bias), (b, item_bias) = (rowwise(_zeros, data.numbers(s), dtype) for s in SIDES)
+        return cls(a, b, user_bias, item_bias)
 
     @property
     def rank(self) -> int:
         return self.a.shape[1]
 
-    def of(self, side: int) -> tuple[np.ndarray, np.ndarray]:
+    def of(self, side: int) -> tuple[Tall, Tall]:
         """The factor and the biases of one side."""
         return (self.a, self.user_bias) if side == USERS else (self.b, self.item_bias)
 
-    def updated(self, side: int, factor: np.ndarray, bias: np.ndarray) -> "Factors":
+    def updated(self, side: int, factor: Tall, bias: Tall) -> "Factors":
         if side == USERS:
             return replace(self, a=factor, user_bias=bias)
         return replace(self, b=factor, item_bias=bias)
 
     def leading(self, rank: int) -> "Factors":
-        return replace(self, a=self.a[:, :rank], b=self.b[:, :rank])
+        return self if rank >= self.rank else replace(self, a=self.a[:, :rank], b=self.b[:, :rank])
+
+
+def _zeros(rows: np.ndarray, dtype: str) -> tuple[np.ndarray, np.ndarray]:
+    return np.zeros((len(rows), 0), dtype), np.zeros(len(rows), dtype)
 
 
 @dataclass(frozen=True)
 class Problem:
     data: Engine  # the standardised entries
     standardization: Standardization
-    counts: tuple[np.ndarray, np.ndarray]
-    weights: tuple[np.ndarray, np.ndarray]
+    counts: tuple[Tall, Tall]  # each row's entries; where those have weights, the sum of them
+    weights: tuple[Tall, Tall]
     options: FitOptions
+    damping: tuple[float, float] | None  # of each side's biases; None where they are not learned
 
     @property
     def dtype(self) -> str:
         return self.options.dtype
 
     @cached_property
-    def entries(self) -> int:
-        return int(self.counts[USERS].sum())
+    def entries(self) -> float:
+        return float(self.counts[self.smaller].sum())
+
+    @cached_property
+    def mean_counts(self) -> tuple[float, ...]:
+        return tuple(map(mean_count, self.counts))
+
+    @property
+    def smaller(self) -> int:
+        """The side with fewer rows, which is always on the driver."""
+        return int(self.data.shape[1] <= self.data.shape[0])
 
     @property
     def rank_limit(self) -> int:
         return min(self.options.rank, *self.data.shape)
 
-    @property
-    def damping(self) -> float | None:
-        """None where biases are not learned."""
-        learned = self.options.center == "bias" and self.standardization.centers is None
-        return BIAS_DAMPING if learned else None
+    def zeros(self) -> Factors:
+        return Factors.zeros(self.data, self.dtype)
 
-    def bias_penalty(self, bias: np.ndarray) -> float:
-        return 0.5 * (self.damping or 0.0) * float(np.square(bias, dtype=np.float64).sum())
+    def damping_of(self, side: int) -> float | None:
+        return None if self.damping is None else self.damping[side]
+
+    def bias_penalty(self, factors: Factors) -> float:
+        biases = zip(self.damping or (), (factors.user_bias, factors.item_bias), strict=False)
+        return sum(0.5 * damping * tall.inner(bias, bias) for damping, bias in biases)
 
     def __enter__(self) -> "Problem":
         return self
@@ -88,10 +106,19 @@ class Problem:
         self.data.close()
 
 
-def weights_from(counts: np.ndarray, power: float) -> np.ndarray:
+def weights_from(counts: Tall, power: float) -> Tall:
     """(count / mean count)^power. Empty rows are left out of the mean, and weigh as one entry."""
-    return (np.maximum(counts, 1) / mean_count(counts)) ** power
+    return kept(rowwise(relative_counts, counts, mean_count(counts), power))
 
 
-def mean_count(counts: np.ndarray) -> float:
-    return max(float(counts.sum()), 1.0) / max(int(np.count_nonzero(counts)), 1)
+def relative_counts(counts: np.ndarray, mean: float, power: float) -> np.ndarray:
+    return (np.where(counts > 0, counts, 1) / mean) ** power
+
+
+def mean_count(counts: Tall) -> float:
+    total, present = summed(_total_and_present, counts).value
+    return float(total / present) if present else 1.0
+
+
+def _total_and_present(counts: np.ndarray) -> tuple[float, int]:
+    return counts.sum(), np.count_nonzero(counts)

@@ -27,7 +27,7 @@ class AbsoluteLoss(Solver):
     @classmethod
     def null_fit(cls, problem: Problem, exact: bool = False) -> tuple[Factors, float]:
         """λ_max is half the norm of the residuals' signs; with ties, the true one may be less."""
-        factors = zeros = Factors.zeros(problem.data.shape, problem.dtype)
+        factors = zeros = problem.zeros()
         for smoothing in (*np.geomspace(1.0, 0.01, 12 if exact else 3), 0.0):
             factors = refit_biases(problem, factors, smoothing)
         with problem.data.view(ClippedResiduals(factors, _TIE)) as signs:

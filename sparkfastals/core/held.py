@@ -1,0 +1,199 @@
+"""Arrays whose rows stay on Spark's executors, and operations that take those or plain ones alike.
+
+A `Held` array is cut into *slabs* of consecutive rows. It is lazy: an operation on it only records
+a `Call`, and a job runs when a sum or a result is asked for. So a solver is written once::
+
+    squares = summed(np.sum, rowwise(np.square, factor))  # nothing has run yet
+    squares.value  # one job, which brings every other waiting sum too
+
+With NumPy arrays, both functions simply call what they are given.
+"""
+
+import itertools
+import operator
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+Tall = Any  # an element or a row for each id of one side: a NumPy or Arrow array, or a Held one
+_DEEPEST = 12  # calls in a row that are computed anew for each job, before one is kept
+
+
+@dataclass(eq=False)
+class Call:
+    """`function(*arguments)` on each slab, with each `Held` argument cut to the slab's rows."""
+
+    function: Callable[..., Any]
+    arguments: Sequence[Any]
+    kept: bool = False  # the executors store the result
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    depth: int = 0
+    origin: Any = None  # the holder's own: once the result is stored, how to make it again
+
+
+class Holder(Protocol):
+    """The engine whose executors hold the slabs."""
+
+    cuts: list[int]  # the first row of each slab, and the end
+
+    def defer(self, call: Call) -> "Total": ...
+    def settle(self) -> None: ...
+    def each(self, call: Call, slabs: Sequence[int] | None = None) -> list[Any]: ...
+    def frame(self, call: Call, schema: Any) -> Any: ...
+    def place(self, source: Callable[[int, int], Any]) -> Call: ...
+
+
+class Total:
+    """A sum over all rows, which may be waiting for the next job."""
+
+    def __init__(self, value: Any = None, holder: Holder | None = None) -> None:
+        self._value, self._holder = value, holder
+
+    def fill(self, value: Any) -> None:
+        self._value, self._holder = value, None
+
+    @property
+    def value(self) -> Any:
+        if self._holder is not None:
+            self._holder.settle()
+        return self._value
+
+
+class Held(NDArrayOperatorsMixin):
+    """A call's result, or the one at `index` of several. `empty` is that result for no rows.
+
+    In arithmetic, a plain array applies to every row. It lives as long as its engine is open.
+    """
+
+    def __init__(self, holder: Holder, call: Call, index: int | None, empty: Any) -> None:
+        self.holder, self.call, self.index, self.empty = holder, call, index, empty
+
+    def __len__(self) -> int:
+        return self.holder.cuts[-1]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self), *getattr(self.empty, "shape", ())[1:]
+
+    @property
+    def dtype(self) -> Any:
+        return self.empty.type if isinstance(self.empty, pa.Array) else self.empty.dtype
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError("This array lies on the executors. Only `held.gather` brings it here.")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc is np.matmul:
+            return NotImplemented
+        return rowwise(ufunc, *inputs)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> "Held":
+        if not (isinstance(key, tuple) and key[0] == slice(None)):
+            raise TypeError("An array on the executors can be cut only by columns.")
+        return rowwise(operator.getitem, self, key)
+
+    def astype(self, dtype: Any) -> "Held":
+        return self if self.dtype == dtype else rowwise(np.asarray, self, dtype)
+
+    def sum(self) -> Any:
+        return summed(np.sum, self).value
+
+    def max(self, axis: int | None = None) -> Any:
+        return np.max(by_block(np.max, self, axis), axis=0)
+
+    def min(self, axis: int | None = None) -> Any:
+        return np.min(by_block(np.min, self, axis), axis=0)
+
+    def any(self) -> bool:
+        return any(by_block(np.any, self))
+
+
+def holder_of(*arguments: Any) -> Holder | None:
+    return next((each.holder for each in arguments if isinstance(each, Held)), None)
+
+
+def results(holder: Holder, call: Call, empty: Any) -> Any:
+    """The array, or the tuple of them, that a call stands for."""
+    if isinstance(empty, tuple):
+        return tuple(Held(holder, call, at, one) for at, one in enumerate(empty))
+    return Held(holder, call, None, empty)
+
+
+def emptied(arguments: Sequence[Any]) -> list[Any]:
+    return [each.empty if isinstance(each, Held) else each for each in arguments]
+
+
+def rowwise(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, where a row of the result depends only on that row of each array."""
+    if (holder := holder_of(*arguments)) is None:
+        return function(*arguments)
+    below = (each.call for each in arguments if isinstance(each, Held))
+    depth = 1 + max(0 if call.kept else call.depth for call in below)
+    call = Call(function, arguments, kept=depth > _DEEPEST, depth=depth)
+    return results(holder, call, function(*emptied(arguments)))
+
+
+def kept(array: Tall) -> Tall:
+    """Have the executors store this array, since several jobs will use it."""
+    if isinstance(array, Held):
+        array.call.kept = True
+    return array
+
+
+def summed(function: Callable[..., Any], *arguments: Any) -> Total:
+    """`function(*arguments)`, which is a sum over rows: a number, an array, or a tuple of those."""
+    if (holder := holder_of(*arguments)) is None:
+        return Total(function(*arguments))
+    return holder.defer(Call(function, arguments))
+
+
+def by_block(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """The function's result on each slab, in the order of the rows."""
+    if (holder := holder_of(*arguments)) is None:
+        return [function(*arguments)]
+    return holder.each(Call(function, arguments))
+
+
+def stream(function: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+    """As `by_block`, with one slab's result on the driver at a time."""
+    if (holder := holder_of(*arguments)) is None:
+        yield function(*arguments)
+        return
+    for slab in range(len(holder.cuts) - 1):
+        yield from holder.each(Call(function, arguments), [slab])
+
+
+def to_frame(function: Callable[..., Any], schema: Any, *arguments: Any) -> Any:
+    """A lazy Spark DataFrame of the Arrow batches that the function gives for each slab."""
+    holder = holder_of(*arguments)
+    assert holder is not None
+    return holder.frame(Call(function, arguments), schema)
+
+
+def gather(array: Tall) -> Any:
+    """The whole array, on the driver."""
+    if not isinstance(array, Held):
+        return array
+    parts = stream(_same, array)
+    if isinstance(array.empty, pa.Array):
+        return pa.concat_arrays(list(parts))
+    whole = np.empty(array.shape, array.dtype)
+    for (first, last), part in zip(itertools.pairwise(array.holder.cuts), parts, strict=True):
+        whole[first:last] = part
+    return whole
+
+
+def place(like: Tall, source: Callable[[int, int], Any]) -> Any:
+    """An array, or a tuple of them, that lies where `like` does. `source(first, last)` has rows."""
+    if not isinstance(like, Held):
+        return source(0, len(like))
+    return results(like.holder, like.holder.place(source), source(0, 0))
+
+
+def _same(array: Any) -> Any:
+    return array
