@@ -89,6 +89,7 @@ class Engine(ABC):
 
     name: str
     shape: tuple[int, int]
+    width: int = 0  # the least to which factors are padded
     parted: int | None = None  # the side whose arrays are `Held`: see `spark.parted`
 
     @abstractmethod

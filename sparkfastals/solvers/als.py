@@ -36,7 +36,7 @@ class Als(Solver):
 
     def half_step(self, factors: Factors, side: int) -> tuple[Factors, float]:
         problem = self.problem
-        own, other = residuals.operands(factors, side)
+        own, other = residuals.operands(problem.data, factors, side)
         shared = *other, factors.rank, problem.damping_of(side)
         ridges = self.lam * problem.weights[side]
         factor, bias, losses = problem.data.run(side, _solve, (*own, ridges), shared)

@@ -10,14 +10,14 @@ import numpy as np
 
 from sparkfastals.engines.base import Engine
 from sparkfastals.engines.summary import Ingested
-from sparkfastals.engines.views import Cells, Chain
+from sparkfastals.engines.views import Cells
 from sparkfastals.errors import DataWarning
 from sparkfastals.options import METHODS, FitOptions
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared import residuals
 from sparkfastals.solvers.shared.base import Monitor, Run, Solver, iterate
 from sparkfastals.solvers.shared.entrywise import loss_sum
-from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.solvers.shared.prepare import held_out, prepare
 from sparkfastals.solvers.shared.problem import Factors, Problem
 
 _RATIO = 0.7  # from one λ to the next
@@ -49,10 +49,10 @@ def choose_lambda(data: Ingested, options: FitOptions, monitor: Monitor) -> Choi
     kind = solver_for(options)
     if data.moments.count >= _FEWEST_ENTRIES:
         # A million entries rank the candidates well enough, and leave more to train on.
-        held_out = Cells(options.seed, 0.0, min(0.1, max(0.02, 1e6 / data.moments.count)))
-        with prepare(data, options, held_out.rest) as problem:
+        cells = Cells(options.seed, 0.0, min(0.1, max(0.02, 1e6 / data.moments.count)))
+        with prepare(data, options, cells.rest) as problem:
             if count := data.moments.count - problem.entries:
-                with data.engine.view(Chain(held_out, problem.standardization)) as rest:
+                with held_out(data, problem, cells) as rest:
                     return _search(kind, problem, partial(error, problem, rest, count), monitor)
     warnings.warn(
         f"{data.moments.count} entries are too few to choose λ by validation, so it is half of "
@@ -65,14 +65,14 @@ def choose_lambda(data: Ingested, options: FitOptions, monitor: Monitor) -> Choi
     return Choice(top / 2, factors, [])
 
 
-def error(problem: Problem, held_out: Engine, count: float, factors: Factors) -> float:
+def error(problem: Problem, rest: Engine, count: float, factors: Factors) -> float:
     """RMSE over `count` entries with any scales undone, or under the absolute loss a capped MAE."""
     if problem.options.robust:
-        return loss_sum(held_out, factors, 1, None, _ERROR_CAP) / count
+        return loss_sum(rest, factors, 1, None, _ERROR_CAP) / count
     if problem.options.scale != "none":
         scales = problem.standardization.scales
-        return math.sqrt(loss_sum(held_out, factors, 2, scales, math.inf) / count)
-    return math.sqrt(residuals.squares(held_out, factors) / count)
+        return math.sqrt(loss_sum(rest, factors, 2, scales, math.inf) / count)
+    return math.sqrt(residuals.squares(rest, factors) / count)
 
 
 def solve_growing(

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sparkfastals.engines.summary import Ingested
-from sparkfastals.engines.views import Cells, Chain
+from sparkfastals.engines.views import Cells
 from sparkfastals.errors import InputError
 from sparkfastals.options import FitOptions
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared.base import Monitor, Run, Solver, iterate
-from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.solvers.shared.prepare import held_out, prepare
 from sparkfastals.solvers.shared.problem import Problem
 from sparkfastals.tuning.auto_lambda import error
 
@@ -50,14 +50,14 @@ def held_out_errors(
     """The error at each λ on each share of the entries, when fitted to the rest: shares × λ."""
     errors = []
     for fold, share in enumerate(shares, 1):
-        held_out = Cells(options.seed, *share)
-        with prepare(data, options, held_out.rest) as problem:
+        cells = Cells(options.seed, *share)
+        with prepare(data, options, cells.rest) as problem:
             if not 0 < (count := data.moments.count - problem.entries) < data.moments.count:
                 raise InputError(
                     f"{data.moments.count} entries are too few to hold out in this way. Use fewer "
                     "folds, another share as holdout, or a holdout of 0."
                 )
-            with data.engine.view(Chain(held_out, problem.standardization)) as rest:
+            with held_out(data, problem, cells) as rest:
                 runs = walk(problem, lams, monitor, f"split {fold}")
                 found = [error(problem, rest, count, run.factors) for _, run in runs]
         errors.append(np.array(found) * problem.standardization.unit)

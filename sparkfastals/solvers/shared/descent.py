@@ -71,7 +71,7 @@ def descend(
     data: Engine, factors: Factors, side: int, rows: Rows, descent: Descent, curvature: Total
 ) -> tuple[Factors, Total]:
     """The new factors, and the sum of the rows' losses and penalties."""
-    own, other = residuals.operands(factors, side)
+    own, other = residuals.operands(data, factors, side)
     if data.parted != 1 - side:
         arrays = *own, rows.ridges, rows.mean, rows.mean_bias, rows.extras[0]
         shared = *other, rows.extras[1], descent, curvature.value
@@ -92,14 +92,14 @@ def descend(
 
 
 def _settings(own: Side, rows: Rows, descent: Descent, curvature: Array) -> tuple[Prior, Steps]:
-    dtype = own.factor.dtype
+    dtype, width = own.factor.dtype, own.factor.shape[1]
     prior = Prior.of(own, rows.ridges.astype(dtype, copy=False), descent.damping)
     for name in ("shape", "diagonal", "gram"):
         if (given := getattr(descent, name)) is not None:
-            prior = prior._replace(**{name: pad(np.atleast_2d(given), dtype)})  # type: ignore[arg-type]
+            prior = prior._replace(**{name: pad(np.atleast_2d(given), dtype, width)})  # type: ignore[arg-type]
     if rows.mean is not None:
-        prior = prior._replace(mean=Side.of(rows.mean, rows.mean_bias))
-    curvature = pad(curvature[None], dtype)
+        prior = prior._replace(mean=Side.of(pad(rows.mean, dtype, width), rows.mean_bias))
+    curvature = pad(curvature[None], dtype, width)
     if descent.nonnegative:
         return prior, Steps(descent.steps or BOUNDED_CG_STEPS, 1.0, curvature, 0 * prior.shape)
     return prior, Steps(descent.steps or CG_STEPS, float(descent.relax), curvature)

@@ -43,7 +43,7 @@ def loss_sum(
     data: Engine, factors: Factors, power: int, scales: tuple[Array, Array] | None, limit: float
 ) -> float:
     """Σ min(|r|, limit)^power, where r is first multiplied by its user's and its item's scale."""
-    own, other = operands(factors, USERS)
+    own, other = operands(data, factors, USERS)
     users, items = scales or map(np.ones, data.shape)
     parts = data.map_blocks(USERS, _loss_task, (*own, users), (*other, items, power, limit))
     return sum(part for _, part in parts)
@@ -62,7 +62,7 @@ def largest(
     data: Engine, factors: Factors, k: int, clip: tuple[float, float] | None
 ) -> tuple[Array, ...]:
     """The row, column, value and prediction of the k entries that are furthest from the latter."""
-    own, other = operands(factors, USERS)
+    own, other = operands(data, factors, USERS)
     parts = data.map_blocks(USERS, _largest_task, own, (*other, k, clip))
     return _furthest(k, *map(np.concatenate, zip(*(part for _, part in parts), strict=True)))
 

@@ -9,6 +9,7 @@ from sparkfastals.engines.base import ITEMS, USERS, Block, Engine
 from sparkfastals.engines.summary import Ingested, Moments
 from sparkfastals.engines.views import Cells, Chain, Standardization
 from sparkfastals.errors import InputError
+from sparkfastals.kernels.layout import padded_width
 from sparkfastals.options import FitOptions
 from sparkfastals.solvers.shared.biscale import bi_scale, damped, in_different_units
 from sparkfastals.solvers.shared.problem import BIAS_DAMPING, Problem, weights_from
@@ -16,6 +17,9 @@ from sparkfastals.solvers.shared.problem import BIAS_DAMPING, Problem, weights_f
 # The sizes of ratings whose factors, and whose squares, each dtype can hold.
 _RANGES = {"float32": (1e-30, 1e30), "float64": (1e-140, 1e140)}
 _BI_SCALE_STOP = 1e-5, 60  # tolerance and iterations; what is reached is undone exactly
+# Up to so many entries, every rank is padded as the last will be, up to this width: idle columns
+# cost milliseconds, and compiling the kernels for another width costs seconds.
+_ONE_WIDTH = 250_000, 64
 _SAMPLE = 100_000  # ratings, without their ids, that the driver takes for a robust centre and unit
 
 
@@ -27,6 +31,8 @@ def prepare(data: Ingested, options: FitOptions, cells: Cells | None = None) -> 
     else:
         standardization = (_robust if options.robust else _plain)(data, options)
     view = data.engine.view(Chain(cells, standardization) if cells else standardization)
+    if max(data.moments.count, 10 * max(view.shape)) <= _ONE_WIDTH[0]:
+        view.width = min(padded_width(min(options.rank, *view.shape)), _ONE_WIDTH[1])
     try:
         users, items = _counts(view) if cells else data.counts
     except BaseException:
@@ -36,6 +42,13 @@ def prepare(data: Ingested, options: FitOptions, cells: Cells | None = None) -> 
     learned = options.center == "bias" and standardization.centers is None
     damping = (BIAS_DAMPING, BIAS_DAMPING) if learned else None
     return Problem(view, standardization, (users, items), weights, options, damping)
+
+
+def held_out(data: Ingested, problem: Problem, cells: Cells) -> Engine:
+    """The entries of `cells`, in the problem's units. Use it in a `with` block."""
+    view = data.engine.view(Chain(cells, problem.standardization))
+    view.width = problem.data.width
+    return view
 
 
 def _counts(engine: Engine) -> tuple[np.ndarray, np.ndarray]:

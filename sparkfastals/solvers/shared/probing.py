@@ -47,7 +47,7 @@ def _dense_probe(problem: Problem, y: Array) -> Probe:
     """It touches every entry, so it is one job."""
 
     def product(factors: Factors) -> Array:
-        own, other = operands(factors, USERS)
+        own, other = operands(problem.data, factors, USERS)
         return problem.data.run(USERS, _product_task, own, (*other, problem.options.robust, y))[0]
 
     return y, product

@@ -1,7 +1,7 @@
 """Passes over the residual R = P_Ω(X − biases − ABᵀ), each one job."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sparkfastals.engines.base import ITEMS, USERS, Block, Engine
 from sparkfastals.kernels import sums
 from sparkfastals.kernels.bands import plans
 from sparkfastals.kernels.bundles import Csr, Side, Sums
-from sparkfastals.kernels.layout import pad
+from sparkfastals.kernels.layout import pad, padded_width
 from sparkfastals.linalg import tall
 from sparkfastals.linalg.lanczos import spectral_norm
 from sparkfastals.solvers.shared.problem import Factors, Problem
@@ -23,10 +23,14 @@ class Product(NamedTuple):
     squares: Total  # ‖R‖²
 
 
-def operands(factors: Factors, side: int) -> tuple[tuple[Tall, Tall], tuple[Tall, Tall]]:
+def padded(data: Engine, factor: Tall, dtype: Any) -> Tall:
+    return rowwise(pad, factor, dtype, max(padded_width(factor.shape[1]), data.width))
+
+
+def operands(data: Engine, factors: Factors, side: int) -> tuple[tuple[Tall, Tall], ...]:
     """The padded factor and the biases of `side`, and those of the other side."""
-    (own, own_bias), (other, other_bias) = factors.of(side), factors.of(1 - side)
-    return (rowwise(pad, own, own.dtype), own_bias), (rowwise(pad, other, other.dtype), other_bias)
+    sides = map(factors.of, (side, 1 - side))
+    return tuple((padded(data, factor, factor.dtype), bias) for factor, bias in sides)
 
 
 def pulls(block: Csr, own: Side, other: Side, right: Side | None) -> Sums:
@@ -39,7 +43,7 @@ def pulls(block: Csr, own: Side, other: Side, right: Side | None) -> Sums:
 
 def row_sums(data: Engine, factors: Factors, side: int = ITEMS) -> Tall:
     """Each row's Σ r, Σ r² and Σ |r|, as three columns. With weights: Σ w r, Σ w r² and Σ w."""
-    return data.run(side, _sums_task, *operands(factors, side))[0]
+    return data.run(side, _sums_task, *operands(data, factors, side))[0]
 
 
 def _sums_task(block: Block, own: Array, own_bias: Array, *other: Array) -> tuple[Array]:
@@ -54,9 +58,9 @@ def squares(data: Engine, factors: Factors) -> float:
 
 def product(data: Engine, factors: Factors, side: int, right: Tall = None) -> Product:
     """R · right for USERS, and Rᵀ · right for ITEMS. `right` defaults to the other factor."""
-    own, other = operands(factors, side)
-    padded = None if right is None else rowwise(pad, right, own[0].dtype)
-    value, losses = data.run(side, _product_task, own, (*other, padded))
+    own, other = operands(data, factors, side)
+    by = None if right is None else padded(data, right, own[0].dtype)
+    value, losses = data.run(side, _product_task, own, (*other, by))
     columns = factors.rank if right is None else right.shape[1]
     return Product(value[:, :columns], summed(np.sum, losses))
 
@@ -104,7 +108,7 @@ def residual_norm(
     """‖W_user^-½ R W_item^-½‖₂: an estimate from below, and one raised by its error."""
     side = problem.smaller
     inner, outer = 1 / problem.weights[1 - side][:, None], problem.weights[side][:, None] ** -0.5
-    (a, _), (b, _) = operands(factors, USERS)
+    (a, _), (b, _) = operands(problem.data, factors, USERS)
     factors = replace(factors, a=a, b=b)
 
     def normal(vectors: Array) -> Array:
