@@ -1,5 +1,6 @@
 """`sparkfastals launch local` and `sparkfastals launch emr`."""
 
+import ast
 import contextlib
 import functools
 import json
@@ -13,7 +14,7 @@ import click
 from sparkfastals.cli.jobfile import JOB_FILE, config_option
 from sparkfastals.cli.options import Command, grouped
 from sparkfastals.errors import InputError
-from sparkfastals.ops.launching.emr_options import EmrOptions
+from sparkfastals.ops.launching.emr_options import MOST_DISK_GB, EmrOptions
 
 _JOB_FIRST = {"allow_interspersed_args": False}  # the flags after JOB are the job's own
 _COUNT = click.IntRange(min=1)
@@ -103,6 +104,9 @@ _emr_options = grouped(
     _emr_flag("--worker-type", help="The workers' instance type. [default: by size]"),
     _emr_flag("--workers", type=_COUNT, help="On-demand workers."),
     _emr_flag("--spot-workers", type=click.IntRange(min=0), help="Spot workers, in addition."),
+    _emr_flag(
+        "--disk-gb", type=click.IntRange(5, MOST_DISK_GB), help="Each worker's. [default: by size]"
+    ),
     _emr_flag("--idle-minutes", type=click.IntRange(1, 10080), help="Then an idle cluster ends."),
     _emr_flag("--timeout-hours", type=float, help="Then the job is stopped."),
     click.option(
@@ -134,13 +138,19 @@ def emr(
     JOB is a command with its arguments, or a .py script with its own. Its paths must be URIs.
     """
     from sparkfastals.cli.launched import examine
+    from sparkfastals.cli.rehearsal import check_buckets
     from sparkfastals.ops.launching import emr as aws
     from sparkfastals.ops.launching.emr_plan import make_plan
     from sparkfastals.ops.launching.submit import Job
 
     launched = examine(list(job), ctx.meta.get(JOB_FILE), ctx.find_root().command)
     arguments, files = _for_another_machine(launched)
-    plan = make_plan(Job(arguments, conf), launched.problem(shape), options, files)
+    if not dry_run:
+        check_buckets(launched.command, launched.paths)
+    extras = ["report"] if launched.command == "report" else []
+    if any(".xls" in path.lower() for path in launched.paths.values()):
+        extras.append("excel")
+    plan = make_plan(Job(arguments, conf), launched.problem(shape), options, files, extras)
     if dry_run:
         click.echo(json.dumps(aws.describe(plan), indent=2))
         return
@@ -162,7 +172,12 @@ def _for_another_machine(launched: Any) -> tuple[list[str], dict[str, bytes]]:
             )
     arguments, files = list(launched.arguments), {}
     if arguments[0].endswith(".py"):
-        files["job.py"], arguments[0] = Path(arguments[0]).read_bytes(), "job.py"
+        script = Path(arguments[0]).read_bytes()
+        try:
+            ast.parse(script, arguments[0])
+        except (SyntaxError, ValueError) as error:
+            raise InputError(f"The script is not valid Python: {error}. Correct it.") from None
+        files["job.py"], arguments[0] = script, "job.py"
     if source := launched.job_file:
         files["job.toml"] = bytes(locate(source).read())
         renamed = {source: "job.toml", f"--config={source}": "--config=job.toml"}

@@ -9,6 +9,7 @@ from typing import Any
 import click
 import pyarrow.compute as pc
 
+from sparkfastals.cli import rehearsal
 from sparkfastals.cli.jobfile import JOB_FILE
 from sparkfastals.core import memory
 from sparkfastals.core.locations import Location, locate, redact
@@ -16,18 +17,18 @@ from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.model.pointer import follow
 from sparkfastals.ops.launching.sizing import GIB, Problem
-from sparkfastals.options import FitOptions
 
 _SCRIPTS = {"train.py": "fit", "score.py": "predict", "retrain.py": "retrain"}  # those of jobs/
 _WRAPPER = b"from sparkfastals.cli.main import main"
-_PATHS = ("INPUT", "MODEL", "PAIRS", "FILE", "DIR", "TABLE")  # the metavars of paths
+_PATHS = ("INPUT", "MODEL", "PAIRS", "FILE", "DIR", "TABLE", "TRAIN")  # the metavars of paths
 _LARGEST_COUNTED = GIB
 
 
 @dataclass(frozen=True)
 class Launched:
+    command: str | None  # None for a script of the user's own
     arguments: list[str]  # as given, and the launcher's job file if the job has none
-    values: dict[str, Any]  # the command's parameters; none for a script of the user's own
+    values: dict[str, Any]  # the command's parameters
     paths: dict[str, str]  # those of them that are paths, by metavar or flag
     job_file: str | None
 
@@ -40,8 +41,7 @@ class Launched:
             shape = _count_ids(source, self.values)
         if shape is None:
             return None
-        given = {key: self.values[key] for key in ("rank", "dtype") if self.values.get(key)}
-        options = FitOptions(**given)
+        options = rehearsal.fit_options(self.command, self.values)
         return Problem(*shape, options.rank, options.dtype)
 
 
@@ -57,7 +57,7 @@ def examine(arguments: list[str], job_file: str | None, commands: Any) -> Launch
     """Parse the job's command line as the job itself will, so that a mistake costs no cluster."""
     name = _command_name(arguments[0])
     if name is None:
-        return Launched(arguments, {}, {}, None)
+        return Launched(None, arguments, {}, {}, None)
     root = click.Context(commands, info_name="sparkfastals")
     command = commands.get_command(root, name)
     flags = {flag for parameter in command.params for flag in parameter.opts} if command else set()
@@ -76,13 +76,14 @@ def examine(arguments: list[str], job_file: str | None, commands: Any) -> Launch
             "The launcher chooses the cluster, so the job cannot set `master` or `remote`. Remove "
             "that from the job; `launch local --master URL` submits to an existing cluster."
         )
+    rehearsal.check_options(name, ctx.params)
     paths = {
         parameter.opts[0] if isinstance(parameter, click.Option) else metavar: value
         for parameter in command.params
-        if (metavar := parameter.metavar or (parameter.name or "").upper()) in _PATHS
+        if (metavar := (parameter.metavar or parameter.name or "").upper().strip("[]")) in _PATHS
         and isinstance(value := ctx.params.get(parameter.name or ""), str)
     }
-    return Launched(arguments, ctx.params, paths, ctx.meta.get(JOB_FILE))
+    return Launched(name, arguments, ctx.params, paths, ctx.meta.get(JOB_FILE))
 
 
 def _command_name(job: str) -> str | None:
@@ -110,7 +111,7 @@ def _count_ids(source: str, values: dict[str, Any]) -> tuple[int, int]:
     from sparkfastals.io.files import expand
     from sparkfastals.io.read import read_local
 
-    reading = ReadOptions(**{key: values[key] for key in vars(ReadOptions()) if key in values})
+    reading = rehearsal.build(ReadOptions, values)
     try:
         place, files = expand(source)
         found = place.filesystem.get_file_info([file.path for file in files])

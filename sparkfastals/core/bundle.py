@@ -4,11 +4,17 @@ import base64
 import hashlib
 import importlib.metadata
 import io
+import sys
 import zipfile
 from pathlib import Path
 
 from sparkfastals._version import __version__
 from sparkfastals.errors import InputError
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 WHEEL_NAME = f"sparkfastals-{__version__}-py3-none-any.whl"
 _INFO = f"sparkfastals-{__version__}.dist-info"
@@ -22,7 +28,7 @@ def build_wheel() -> bytes:
         for path in sorted(package.rglob("*"))
         if path.is_file() and "__pycache__" not in path.relative_to(package).parts
     }
-    files |= {f"{_INFO}/METADATA": _metadata().encode(), f"{_INFO}/WHEEL": _WHEEL.encode()}
+    files |= {f"{_INFO}/METADATA": _metadata(package).encode(), f"{_INFO}/WHEEL": _WHEEL.encode()}
     record = [f"{name},sha256={_digest(data)},{len(data)}\n" for name, data in files.items()]
     files[f"{_INFO}/RECORD"] = "".join([*record, f"{_INFO}/RECORD,,\n"]).encode()
     wheel = io.BytesIO()
@@ -34,15 +40,32 @@ def build_wheel() -> bytes:
     return wheel.getvalue()
 
 
-def _metadata() -> str:
+def _metadata(package: Path) -> str:
+    python, extras, needs = _declared(package.parent / "pyproject.toml") or _installed()
+    lines = ["Metadata-Version: 2.1", "Name: sparkfastals", f"Version: {__version__}"]
+    lines.append(f"Requires-Python: {python}")
+    lines += [f"Provides-Extra: {extra}" for extra in extras]
+    lines += [f"Requires-Dist: {need}" for need in needs]
+    return "\n".join(lines) + "\n"
+
+
+def _declared(file: Path) -> tuple[str, list[str], list[str]] | None:
+    """In a checkout, what was installed may be older than the code."""
+    project = tomllib.loads(file.read_text("utf-8")).get("project", {}) if file.is_file() else {}
+    if project.get("name") != "sparkfastals":
+        return None
+    extras = project["optional-dependencies"]
+    optional = [f'{need}; extra == "{name}"' for name in extras for need in extras[name]]
+    return project["requires-python"], list(extras), project["dependencies"] + optional
+
+
+def _installed() -> tuple[str, list[str], list[str]]:
     try:
-        installed = importlib.metadata.distribution("sparkfastals")
+        found = importlib.metadata.distribution("sparkfastals")
     except importlib.metadata.PackageNotFoundError:
         raise InputError("sparkfastals is not installed. Install it with pip first.") from None
-    lines = ["Metadata-Version: 2.1", "Name: sparkfastals", f"Version: {__version__}"]
-    lines.append(f"Requires-Python: {installed.metadata['Requires-Python']}")
-    lines += [f"Requires-Dist: {need}" for need in installed.requires or [] if "extra" not in need]
-    return "\n".join(lines) + "\n"
+    extras = found.metadata.get_all("Provides-Extra") or []
+    return found.metadata["Requires-Python"], extras, found.requires or []
 
 
 def _digest(data: bytes) -> str:

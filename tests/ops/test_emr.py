@@ -3,17 +3,21 @@
 import io
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 import zipfile
+from importlib.metadata import Distribution
 from pathlib import Path
 
 import boto3
 import pytest
 from botocore.stub import Stubber
+from botocore.validate import validate_parameters
 
 from sparkfastals import InputError
+from sparkfastals.cli.jobfile import tomllib
 from sparkfastals.core.bundle import WHEEL_NAME, build_wheel
 from sparkfastals.ops.launching import emr, emr_plan, emr_step
 from sparkfastals.ops.launching.emr_options import EmrOptions
@@ -75,6 +79,20 @@ def test_spot_nodes_hold_only_executors(dry_run):
     assert (settings["spark.executor.instances"], settings["spark.executor.cores"]) == ("4", "8")
 
 
+def disks(requests):
+    found = requests["RunJobFlow"]["Instances"]["InstanceGroups"]
+    volumes = [g.get("EbsConfiguration", {}).get("EbsBlockDeviceConfigs", []) for g in found]
+    return [sum(v["VolumeSpecification"]["SizeInGB"] for v in group) for group in volumes]
+
+
+def test_the_workers_get_the_disk_that_is_asked_for(dry_run):
+    assert disks(dry_run()) == [0, 0]  # EMR's own
+    requests = dry_run("--disk-gb", 500, "--spot-workers", 1)
+    assert disks(requests) == [0, 500, 500]
+    shape = boto3.client("emr").meta.service_model.operation_model("RunJobFlow").input_shape
+    validate_parameters(requests["RunJobFlow"], shape)
+
+
 def test_instance_types_and_memory_follow_the_problem(dry_run):
     requests = dry_run("--shape", 50 * 10**6, 10**6)
     assert [kind for _, _, kind, _ in groups(requests)] == ["r5.12xlarge", "r5.4xlarge"]
@@ -133,12 +151,13 @@ def test_the_wheel_installs_and_runs(tmp_path):
         "site",
     ]
     subprocess.run([sys.executable, *install, WHEEL_NAME], cwd=tmp_path, check=True)
-    show = "import sparkfastals.ops.emr_step as step; print(step.__file__)"
+    show = "import sparkfastals.ops.launching.emr_step as step; print(step.__file__)"
     found = subprocess.check_output([sys.executable, "-c", show], cwd=tmp_path / "site", text=True)
     assert found.startswith(str(tmp_path / "site"))
-    metadata = next((tmp_path / "site").glob("*.dist-info/METADATA")).read_text()
-    assert "Requires-Dist: numba" in metadata
-    assert "pyspark" not in metadata  # EMR brings its own
+    needs = Distribution.at(next((tmp_path / "site").glob("*.dist-info"))).requires
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert [need for need in needs if "extra ==" not in need] == project["dependencies"]
+    assert 'matplotlib>=3.7; extra == "report"' in needs
     names = zipfile.ZipFile(io.BytesIO(build_wheel())).namelist()
     assert not [name for name in names if "__pycache__" in name]
 
@@ -254,10 +273,104 @@ def test_a_signal_ends_the_cluster(start, bucket, ratings_file, number):
     assert state() == "TERMINATED"
 
 
-def test_a_missing_bucket_starts_no_cluster(run, bucket):
-    result = run("launch", "emr", "--staging", "s3://absent", "--shape", 9, 9, *FIT, code=2)
-    assert "Cannot upload to s3://absent/" in result.stderr
-    assert "Started" not in result.stderr
+@pytest.mark.parametrize(
+    ("job", "message"),
+    [
+        ("fit @/absent --out @/new", "absent does not exist"),
+        ("fit @/data/*.tsv --out @/new", "No file matches"),
+        ("fit @/data --out @/data", "is not a model and is not empty"),
+        ("fit @/data --out @/new --warm-start @/data", "data is not a model"),
+        ("retrain --input @/absent --store @/new", "absent does not exist"),
+        ("predict @/absent @/data --out @/out.csv", "absent is not a model"),
+        ("evaluate @/model @/data --exclude @/absent", "absent does not exist"),
+        ("report @/model @/absent --out @/out.html", "absent does not exist"),
+        # Sound jobs, which get as far as the staging bucket.
+        ("fit @/data/*.csv --out @/model", "Cannot upload to s3://absent/"),
+        ("recommend @/model --exclude @/data --out @/out.csv", "Cannot upload to s3://absent/"),
+    ],
+)
+def test_a_wrong_path_starts_no_cluster(run, bucket, job, message):
+    bucket.client.put_object(Bucket=bucket.name, Key="data/part.csv", Body="1,2,3")
+    for file in (ROOT / "tests" / "stored" / "model-1").iterdir():
+        bucket.client.upload_file(str(file), bucket.name, f"model/{file.name}")
+    job = [bucket.uri(word[2:]) if word[0] == "@" else word for word in job.split()]
+    before = bucket.files()
+    result = run("launch", "emr", "--staging", "s3://absent", "--shape", 9, 9, *job, code=2)
+    assert message in result.stderr and "warning" not in result.stderr
+    assert "Started" not in result.stderr and bucket.files() == before
+
+
+def test_a_path_that_only_the_nodes_may_read_is_left_to_the_job(run, bucket, monkeypatch):
+    from moto import settings
+
+    monkeypatch.setattr(settings, "INITIAL_NO_AUTH_ACTION_COUNT", 0)  # our keys now get nothing
+    job = ["fit", bucket.uri("data"), "--out", bucket.uri("model")]
+    result = run("launch", "emr", "--staging", "s3://absent", "--shape", 9, 9, *job, code=2)
+    assert "warning: Cannot check INPUT" in result.stderr and "Cannot upload" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        "retrain --store @s",
+        "retrain --store @s --input @r --holdout 5",
+        "retrain --store @s --input @r --tol -1",
+        "retrain --store @s --input @r --run-id=",
+        "fit @r --out @m --method als --gamma 2",
+        "fit @r --out @m --blocks 0",
+        "fit @r --out @m --encoding nonesuch",
+        "fit @r --out @m --method cd-l1 --unshrink full",
+        "path @r --lambda 3",
+        "path @r --lambdas 3,x",
+        "path @r --holdout 0 --out @m",
+        "svd @r --rank 0",
+        "predict @m @r --out @out.doc",
+        "recommend @m --top 0 --out @out.csv",
+        "evaluate @m @r --top 0",
+    ],
+)
+def test_what_the_command_refuses_is_refused_in_its_words(
+    run, dry_run, job, tmp_path, ratings_file
+):
+    (tmp_path / "r").symlink_to(ratings_file)
+    own = run(*job.replace("@", f"{tmp_path}/").split(), code=2).stderr.splitlines()[-1]
+    launched = dry_run(job=job.replace("@", "s3://data/").split(), code=2)
+    assert launched.strip() == own.replace(f"{tmp_path}/", "s3://data/")
+
+
+def test_a_script_that_does_not_parse_is_refused(dry_run, tmp_path):
+    (tmp_path / "job.py").write_text("print(")
+    assert "not valid Python" in dry_run(job=[tmp_path / "job.py"], code=2)
+
+
+def test_the_nodes_get_the_extra_that_the_job_needs(dry_run):
+    requests = dry_run(job=["report", "s3://data/m", "--out", "s3://data/page.html"])
+    assert f"{WHEEL_NAME}[report]'" in uploaded(requests, "bootstrap.sh")
+
+
+@pytest.mark.parametrize("present", [True, False])
+def test_python_is_installed_only_where_it_is_missing(tmp_path, present):
+    plan = emr_plan.make_plan(Job(FIT), None, EmrOptions("s3://bucket/x"), {})
+    script = plan.files["bootstrap.sh"].decode().replace(emr_plan.PYTHON, "aws")
+    for name in ("sudo", "aws", "python3.11")[: 2 + present]:
+        install = 'case "$*" in dnf*) /bin/cp aws python3.11;; esac'
+        (tmp_path / name).write_text(f'#!/bin/sh\necho "$@"\n{install}\n')
+        (tmp_path / name).chmod(0o755)
+    said = subprocess.check_output(
+        ["/bin/bash", "-c", script], cwd=tmp_path, env={"PATH": tmp_path}
+    )
+    assert (b"dnf install -y python3.11" in said) != present and b"-m venv" in said
+
+
+def test_the_policy_allows_every_request_that_is_sent():
+    statements = json.loads((ROOT / "conf" / "iam-launcher.json").read_text())["Statement"]
+    allowed = {action for statement in statements for action in statement["Action"]}
+    sent = set(
+        re.findall(r'(emr|s3)\.(?:get_paginator\(")?(\w+)["(]', Path(emr.__file__).read_text())
+    )
+    services = {"emr": "elasticmapreduce", "s3": "s3"}
+    needed = {f"{services[s]}:{call.title().replace('_', '')}" for s, call in sent}
+    assert "elasticmapreduce:ListClusters" in needed and needed <= allowed
 
 
 @pytest.mark.cluster

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from sparkfastals.errors import InputError
 from sparkfastals.options import check_number
 
-_FIRST_RELEASE = (7, 1)  # the first with Python 3.11
+MOST_DISK_GB = 16_384  # of one EBS volume
+_FIRST_RELEASE = (7, 1)  # the first that lists Python 3.11
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class EmrOptions:
     idle_minutes: int = 15
     timeout_hours: float = 24
     tags: Mapping[str, str] = field(default_factory=dict)
+    disk_gb: int | None = None
 
     def __post_init__(self) -> None:
         check_number("--timeout-hours", self.timeout_hours, 0.01)

@@ -9,7 +9,7 @@ import re
 import shlex
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,9 +50,13 @@ class Plan:
 
 
 def make_plan(
-    job: Job, problem: sizing.Problem | None, options: EmrOptions, files: Mapping[str, bytes]
+    job: Job,
+    problem: sizing.Problem | None,
+    options: EmrOptions,
+    files: Mapping[str, bytes],
+    extras: Sequence[str] = (),
 ) -> Plan:
-    """`files` are what the job expects in its working folder."""
+    """`files` are what the job expects in its working folder, and `extras` those of ours."""
     launch_id = f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:8]}"
     bucket, _, folder = options.staging.removeprefix("s3://").partition("/")
     prefix = f"{folder.strip('/')}/{launch_id}".lstrip("/")
@@ -74,8 +78,8 @@ def make_plan(
         "timeout_hours": options.timeout_hours,
     }
     files = {WHEEL_NAME: build_wheel(), **files, STEP_FILE: json.dumps(step, indent=2).encode()}
-    files["bootstrap.sh"] = _bootstrap(root, list(files)).encode()
-    instances = _instances(options, driver_type, worker_type)
+    files["bootstrap.sh"] = _bootstrap(root, list(files), extras).encode()
+    instances = _instances(options, driver_type, worker_type, options.disk_gb)
     return Plan(bucket, prefix, files, _cluster(options, instances, root, launch_id), job)
 
 
@@ -107,7 +111,11 @@ def _cluster(options: EmrOptions, instances: Any, root: str, launch_id: str) -> 
     }
 
 
-def _instances(options: EmrOptions, driver_type: str, worker_type: str) -> dict[str, Any]:
+def _instances(
+    options: EmrOptions, driver_type: str, worker_type: str, disk_gb: int | None
+) -> dict[str, Any]:
+    volume = {"VolumeSpecification": {"VolumeType": "gp3", "SizeInGB": disk_gb}}
+    disk = {"EbsConfiguration": {"EbsBlockDeviceConfigs": [volume | {"VolumesPerInstance": 1}]}}
     groups = [
         ("MASTER", "ON_DEMAND", driver_type, 1),
         ("CORE", "ON_DEMAND", worker_type, options.workers),
@@ -116,6 +124,7 @@ def _instances(options: EmrOptions, driver_type: str, worker_type: str) -> dict[
     return {
         "InstanceGroups": [
             {"InstanceRole": role, "Market": market, "InstanceType": kind, "InstanceCount": count}
+            | (disk if disk_gb and role != "MASTER" else {})
             for role, market, kind, count in groups
             if count
         ],
@@ -141,16 +150,19 @@ def _configurations(options: EmrOptions) -> list[dict[str, Any]]:
     return configurations
 
 
-def _bootstrap(root: str, names: list[str]) -> str:
+def _bootstrap(root: str, names: list[str], extras: Sequence[str]) -> str:
+    wheel = f"{HOME}/{WHEEL_NAME}" + (f"[{','.join(extras)}]" if extras else "")
     commands = [
         ["umask", "022"],  # executors run as another user
         ["sudo", "install", "-d", "-o", "hadoop", HOME],
         *(["aws", "s3", "cp", "--only-show-errors", f"{root}/{n}", f"{HOME}/{n}"] for n in names),
         ["python3.11", "-m", "venv", f"{HOME}/venv"],
         # EMR brings pyspark, whose Arrow functions import pandas; Spark 3.5 predates pandas 3.
-        [PYTHON, "-m", "pip", "install", "--no-cache-dir", f"{HOME}/{WHEEL_NAME}", "pandas<3"],
+        [PYTHON, "-m", "pip", "install", "--no-cache-dir", wheel, "pandas<3"],
     ]
-    return "\n".join(["#!/bin/bash", "set -euo pipefail", *map(shlex.join, commands), ""])
+    # Amazon Linux 2023 has only 3.9 for sure, and bootstrap actions run before EMR's own installs.
+    python = "command -v python3.11 || sudo dnf install -y python3.11"
+    return "\n".join(["#!/bin/bash", "set -euo pipefail", python, *map(shlex.join, commands), ""])
 
 
 def _machine(instance_type: str) -> tuple[int, int]:

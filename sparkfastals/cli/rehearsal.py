@@ -1,0 +1,116 @@
+"""The checks that a command would make on the cluster, made before one is started."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from sparkfastals.core.locations import locate, redact
+from sparkfastals.errors import InputError
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.options import EngineOptions, FitOptions, check_unshrinkable
+
+OUTPUTS = ("--out", "--store", "--checkpoint", "--staging")  # every other path must exist
+_MODELS = ("MODEL", "--warm-start")
+_WRITE_MODELS = ("fit", "path", "svd")
+
+T = TypeVar("T")
+Values = Mapping[str, Any]
+
+
+def build(kind: type[T], values: Values) -> T:
+    """The options of this kind among a command's parameters."""
+    names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: values[name] for name in names if values.get(name) not in (None, ())})
+
+
+def fit_options(command: str | None, values: Values) -> FitOptions:
+    if command == "svd":
+        given = {key: value for key, value in values.items() if value is not None}
+        own = {"method": "soft-impute", "center": "none"}
+        return build(FitOptions, {"rank": 10, "dtype": "float64"} | given | own)
+    return build(FitOptions, values if "method" in values else {})
+
+
+def check_options(command: str, values: Values) -> None:
+    """Refuse what the command would refuse without a look at any file."""
+    build(ReadOptions, values)
+    build(EngineOptions, values)
+    options = fit_options(command, values)
+    if values.get("unshrink"):
+        check_unshrinkable(options)
+    if command == "retrain":
+        _check_retrain(values, options)
+    elif command == "path":
+        _check_path(values, options)
+    elif values.get("top") is not None:
+        from sparkfastals.scoring.recommend import check_k
+
+        check_k(values["top"])
+    if command in ("predict", "recommend"):
+        from sparkfastals.io.write import kind_of
+
+        kind_of(values["out"])
+
+
+def _check_retrain(values: Values, options: FitOptions) -> None:
+    from sparkfastals.ops.retraining.policy import Policy
+
+    build(Policy, values)
+    actions = [name for name in ("history", "rollback", "rollback_to") if values.get(name)]
+    if not actions and not values["source"]:
+        raise InputError("There is no input. Set `input` in the job file's [fit], or give --input.")
+    if values["run_id"] == "":
+        raise InputError("--run-id is empty. Name a run, or leave the flag out.")
+
+
+def _check_path(values: Values, options: FitOptions) -> None:
+    from sparkfastals.api import lambda_paths
+    from sparkfastals.cli.path import _grid
+
+    grid = _grid(values["steps"], values["lambdas"])
+    plan = lambda_paths.PathOptions(grid, values["holdout"], values["folds"])
+    lambda_paths.refuse_lambda(options)
+    if values["out"] is not None and not plan.shares:
+        raise InputError("--out needs held-out entries to choose a model. Raise --holdout.")
+
+
+def check_buckets(command: str | None, paths: Mapping[str, str]) -> None:
+    """Refuse a path on S3 that is surely wrong. The nodes may read what this machine may not."""
+    for flag, path in paths.items():
+        if not path.startswith(("s3://", "s3a://", "s3n://")) or "{" in path:  # a glob of Spark's
+            continue
+        try:
+            place = locate(path)
+        except InputError as error:
+            _unchecked(flag, error)
+            continue
+        try:
+            _check_place(command, flag, place)
+        except OSError as error:
+            _unchecked(flag, error)
+
+
+def _check_place(command: str | None, flag: str, place: Any) -> None:
+    from sparkfastals.io import files
+    from sparkfastals.model import pointer, storage
+
+    def check_model(folder: Any) -> None:
+        if not (folder / storage.MANIFEST).is_file():
+            raise InputError(
+                f"{folder} is not a model. Name a folder that a fit wrote, or a store."
+            )
+
+    if flag in _MODELS:
+        pointer.follow(place, check_model)
+    elif flag == "--store":
+        pointer.read_pointer(place)
+    elif flag == "--out" and command in _WRITE_MODELS:
+        storage.check_destination(place)
+    elif flag not in OUTPUTS and not files.is_delta(place) and not files.expand(place)[1]:
+        raise files.not_found(place)
+
+
+def _unchecked(flag: str, error: Exception) -> None:
+    cause = redact(str(error)).rstrip(".")
+    warnings.warn(f"Cannot check {flag} from here, so the job will: {cause}.", stacklevel=1)
