@@ -39,6 +39,9 @@ def _job_options(command: Command) -> Command:
             metavar="USERS ITEMS",
             help="The size of the problem. [default: counted, in an input of up to 1 GiB]",
         ),
+        click.option(
+            "--entries", type=_COUNT, help="With --shape: about how many, to size disks and cache."
+        ),
         click.option("--conf", **pairs, help="A Spark setting. May be repeated."),
         config_option,
     ]
@@ -60,6 +63,7 @@ def local(
     ctx: click.Context,
     job: tuple[str, ...],
     shape: tuple[int, int] | None,
+    entries: int | None,
     conf: dict[str, str],
     workers: int,
     cores: int | None,
@@ -75,7 +79,7 @@ def local(
 
     launched = examine(list(job), ctx.meta.get(JOB_FILE), ctx.find_root().command)
     try:
-        problem = launched.problem(shape)
+        problem = launched.problem(shape, entries)
     except Unmeasured as reason:  # Spark may yet read it, and the fit checks its own memory
         warnings.warn(f"{reason} Going on with the smallest sizes.", stacklevel=1)
         problem = None
@@ -129,6 +133,7 @@ def emr(
     ctx: click.Context,
     job: tuple[str, ...],
     shape: tuple[int, int] | None,
+    entries: int | None,
     conf: dict[str, str],
     options: EmrOptions,
     dry_run: bool,
@@ -150,7 +155,7 @@ def emr(
     extras = ["report"] if launched.command == "report" else []
     if any(".xls" in path.lower() for path in launched.paths.values()):
         extras.append("excel")
-    plan = make_plan(Job(arguments, conf), launched.problem(shape), options, files, extras)
+    plan = make_plan(Job(arguments, conf), launched.problem(shape, entries), options, files, extras)
     if dry_run:
         click.echo(json.dumps(aws.describe(plan), indent=2))
         return

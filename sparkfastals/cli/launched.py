@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,9 @@ _SCRIPTS = {"train.py": "fit", "score.py": "predict", "retrain.py": "retrain"}  
 _WRAPPER = b"from sparkfastals.cli.main import main"
 _PATHS = ("INPUT", "MODEL", "PAIRS", "FILE", "DIR", "TABLE", "TRAIN")  # the metavars of paths
 _LARGEST_COUNTED = GIB
+# Any other job, such as a script, may hold a whole model on the driver.
+_FIT_IN_PARTS = ("fit", "retrain")
+_SCORE_IN_PARTS = ("predict", "evaluate", "recommend")
 
 
 @dataclass(frozen=True)
@@ -32,17 +35,22 @@ class Launched:
     paths: dict[str, str]  # those of them that are paths, by metavar or flag
     job_file: str | None
 
-    def problem(self, shape: tuple[int, int] | None) -> Problem | None:
+    def problem(self, shape: tuple[int, int] | None, entries: int | None = None) -> Problem | None:
         """The size of the job. Raises `Unmeasured` if that takes a `shape`, and none is given."""
         if "rank" not in self.values and "MODEL" in self.paths and shape is None:
-            return follow(locate(self.paths["MODEL"]), _model_size)
+            problem = follow(locate(self.paths["MODEL"]), _model_size)
+            return replace(problem, parted=problem.parted and self.command in _SCORE_IN_PARTS)
+        options = rehearsal.fit_options(self.command, self.values)
         source = self.values.get("source") if "rank" in self.values else None
         if shape is None and source is not None:
-            shape = _count_ids(source, self.values)
+            shape, counted = _count(source, self.values, options.implicit)
+            entries = entries or counted
         if shape is None:
             return None
-        options = rehearsal.fit_options(self.command, self.values)
-        return Problem(*shape, options.rank, options.dtype)
+        parted = self.command in _FIT_IN_PARTS and not self.values.get("unshrink")
+        return Problem(
+            *shape, options.rank, options.dtype, parted and options.can_part, entries or 0
+        )
 
 
 class Unmeasured(InputError):
@@ -102,12 +110,14 @@ def _model_size(folder: Location) -> Problem:
     try:
         manifest = json.loads(bytes((folder / MANIFEST).read()))
         shape = manifest["users"], manifest["items"], max(manifest["rank"], 1)
-        return Problem(*shape, manifest["options"]["dtype"])
-    except (OSError, ValueError, KeyError, TypeError):
+        parted = any(isinstance(table, dict) for table in manifest["tables"].values())
+        return Problem(*shape, manifest["options"]["dtype"], parted)
+    except (OSError, AttributeError, ValueError, KeyError, TypeError):
         raise Unmeasured(f"{folder} does not open as a model") from None
 
 
-def _count_ids(source: str, values: dict[str, Any]) -> tuple[int, int]:
+def _count(source: str, values: dict[str, Any], events: bool) -> tuple[tuple[int, int], int]:
+    """The shape and the entries."""
     from sparkfastals.io.files import expand
     from sparkfastals.io.read import read_local
 
@@ -119,7 +129,7 @@ def _count_ids(source: str, values: dict[str, Any]) -> tuple[int, int]:
             raise InputError(f"The input has {memory.format_bytes(size)}, too much to count here")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the job gives them
-            table = read_local(source, reading).table
+            table = read_local(source, reading, events=events).table
     except (InputError, OSError) as error:
         raise Unmeasured(str(error)) from None
-    return len(pc.unique(table["user"])), len(pc.unique(table["item"]))
+    return (len(pc.unique(table["user"])), len(pc.unique(table["item"]))), len(table)

@@ -61,7 +61,7 @@ def _check_retrain(values: Values, options: FitOptions) -> None:
     if not actions and not values["source"]:
         raise InputError("There is no input. Set `input` in the job file's [fit], or give --input.")
     if values["run_id"] == "":
-        raise InputError("--run-id is empty. Name a run, or leave the flag out.")
+        raise InputError("--run-id is empty. Give the run a name, or leave the flag out.")
 
 
 def _check_path(values: Values, options: FitOptions) -> None:

@@ -75,8 +75,8 @@ def test_spot_nodes_hold_only_executors(dry_run):
     ]
     yarn = requests["RunJobFlow"]["Configurations"][-1]["Properties"]
     assert yarn["yarn.node-labels.am.default-node-label-expression"] == "CORE"
-    settings = json.loads(uploaded(requests, "step.json"))["settings"]
-    assert (settings["spark.executor.instances"], settings["spark.executor.cores"]) == ("4", "8")
+    given = settings(requests)
+    assert (given["spark.executor.instances"], given["spark.executor.cores"]) == ("4", "8")
 
 
 def disks(requests):
@@ -93,19 +93,71 @@ def test_the_workers_get_the_disk_that_is_asked_for(dry_run):
     validate_parameters(requests["RunJobFlow"], shape)
 
 
+def settings(requests):
+    return json.loads(uploaded(requests, "step.json"))["settings"]
+
+
 def test_instance_types_and_memory_follow_the_problem(dry_run):
-    requests = dry_run("--shape", 50 * 10**6, 10**6)
-    assert [kind for _, _, kind, _ in groups(requests)] == ["r5.12xlarge", "r5.4xlarge"]
-    settings = json.loads(uploaded(requests, "step.json"))["settings"]
-    assert int(settings["spark.driver.maxResultSize"][:-1]) << 20 > 50 * 10**6 * 64 * 4
+    whole = dry_run("--shape", 50 * 10**6, 10**6, job=[*FIT, "--method", "als"])
+    assert [kind for _, _, kind, _ in groups(whole)] == ["r5.12xlarge", "r5.4xlarge"]
+    assert int(settings(whole)["spark.driver.maxResultSize"][:-1]) << 20 > 50 * 10**6 * 64 * 4
+    parted = dry_run("--shape", 50 * 10**6, 10**5)
+    assert [kind for _, _, kind, _ in groups(parted)] == ["m5.xlarge", "r5.2xlarge"]
+
+
+@pytest.mark.parametrize(
+    ("users", "method"), [(4 * 10**6, "als"), *((n * 10**6, "softimpute-als") for n in (4, 100))]
+)
+def test_every_core_is_used(dry_run, users, method):
+    requests = dry_run("--shape", users, 50_000, job=[*FIT, "--method", method])
+    machines = {
+        "m5.xlarge": (4, 16),
+        "r5.xlarge": (4, 32),
+        "r5.2xlarge": (8, 64),
+        "r5.4xlarge": (16, 128),
+    }
+    (cores, gib), given = machines[groups(requests)[1][2]], settings(requests)
+    assert int(given["spark.executor.cores"]) == cores
+    taken = sum(int(given[f"spark.executor.{name}"][:-1]) for name in ("memory", "memoryOverhead"))
+    assert taken < 0.6 * gib * 1024
+
+
+def test_the_blocks_get_cache_and_disk(dry_run):
+    requests = dry_run("--entries", 10**10, "--workers", 2, "--spot-workers", 6)
+    assert groups(requests)[1][2] == "r5.4xlarge"  # 128 GiB, for an eighth of 480 GB
+    assert disks(requests)[1] * 2 * 2**30 > 51 * 10**10  # on the on-demand workers alone
+    yarn = requests["RunJobFlow"]["Configurations"][-1]["Properties"]
+    assert yarn["yarn.nodemanager.pmem-check-enabled"] == "false"
 
 
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--shape 50000000 1000 --driver-type m5.xlarge", "set --driver-type to r5.12xlarge"),
-        ("--shape 50000000 1000 --worker-type m5.xlarge", "set --worker-type to r5.4xlarge"),
-        ("--shape 2000000000 1000", "Lower the rank"),
+        ("--shape 4000000 4000000", "memory for only 1 of its 4 cores"),
+        ("--shape 9 9 --entries 10000000000", "every iteration will read the disk"),
+    ],
+)
+def test_a_worker_type_that_will_be_slow_is_named(run, flags, message):
+    launch = [
+        "launch",
+        "emr",
+        "--staging",
+        "s3://bucket",
+        "--dry-run",
+        "--worker-type",
+        "r5.xlarge",
+    ]
+    assert message in run(*launch, *flags.split(), *FIT).stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--shape 25000000 25000000 --driver-type m5.xlarge", "set --driver-type to r5.8xlarge"),
+        ("--shape 25000000 25000000 --worker-type m5.xlarge", "set --worker-type to r5.4xlarge"),
+        ("--shape 2000000000 2000000000", "Lower the rank"),
+        ("--worker-type m5.xlarge --conf spark.executor.memoryOverhead=20g", "An executor"),
+        ("--entries 10000000000 --disk-gb 100", "Raise --workers, or --disk-gb"),
         ("--worker-type t2.micro", "Choose a c, m or r type"),
         ("--release emr-6.15.0", "emr-7.1.0 or later"),
         ("--staging s3://key:secret@bucket/x", "no credentials"),
@@ -324,7 +376,7 @@ def test_a_path_that_only_the_nodes_may_read_is_left_to_the_job(run, bucket, mon
         "path @r --lambdas 3,x",
         "path @r --holdout 0 --out @m",
         "svd @r --rank 0",
-        "predict @m @r --out @out.doc",
+        "predict @m @r --out @out.parquet.gz",
         "recommend @m --top 0 --out @out.csv",
         "evaluate @m @r --top 0",
     ],

@@ -36,18 +36,58 @@ def test_a_given_size_stands_only_if_it_is_enough(name):
 def test_the_problem_is_measured_from_the_input_or_the_model(ratings_file, models, tmp_path):
     shape = len(models[0].user_ids), len(models[0].item_ids)
     fit = ["fit", str(ratings_file), "--out", "m", "--rank", "7", "--dtype", "float64"]
-    assert examine(fit, None, cli).problem(None) == Problem(*shape, 7, "float64")
-    assert examine(fit, None, cli).problem((5, 6)) == Problem(5, 6, 7, "float64")
+    assert examine(fit, None, cli).problem(None) == Problem(*shape, 7, "float64", True, 16_000)
+    assert examine(fit, None, cli).problem((5, 6)) == Problem(5, 6, 7, "float64", True)
     models[0].save(tmp_path)
     evaluate = examine(["evaluate", str(tmp_path), str(ratings_file)], None, cli)
     assert evaluate.problem(None) == Problem(*shape, models[0].rank)
 
 
+def test_a_side_on_the_executors_costs_files_and_no_memory():
+    few, many = (Problem(users, 5000, 64, parted=True) for users in (10**6, 10**8))
+    assert sizing.size(few, 4, {}) == sizing.size(many, 4, {})
+    assert many.scratch > 10**8 * 64 * 4
+
+
+@pytest.mark.parametrize(
+    ("job", "parted"),
+    [
+        ("fit x --out m", True),
+        ("retrain --input x --store s", True),
+        ("fit x --out m --method als", False),
+        ("fit x --out m --scale items", False),
+        ("fit x --out m --unshrink full", False),
+        ("svd x", False),
+    ],
+)
+def test_only_a_job_that_leaves_a_side_on_the_executors_is_sized_so(job, parted):
+    assert examine(job.split(), None, cli).problem((10**7, 1000)).parted == parted
+
+
+def test_an_event_log_with_no_values_is_counted(tmp_path):
+    (tmp_path / "clicks.csv").write_text("user,item\na,x\na,x\nb,y\nc,x\n")
+    fit = ["fit", str(tmp_path / "clicks.csv"), "--out", "m", "--implicit", "--rank", "2"]
+    assert examine(fit, None, cli).problem(None) == Problem(3, 2, 2, "float32", True, 4)
+
+
+def test_a_disk_too_small_for_the_blocks_is_named(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(memory, "physical_memory", lambda: 16 * GIB)
+    monkeypatch.setenv("SPARK_HOME", "/no/spark/here")
+    monkeypatch.setenv("SPARK_LOCAL_DIRS", str(tmp_path))
+    for entries, warned in [(10, False), (10**15, True)]:
+        flags = ["--cores", 1, "--shape", 9, 9, "--entries", entries]
+        said = run("launch", "local", *flags, "fit", "x", "--out", "m", code=2).stderr
+        assert ("Set SPARK_LOCAL_DIRS" in said) == warned
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--shape 900000000 1000 fit x --out m", "Lower --workers, --cores or the rank"),
-        ("--shape 900000000 1000 --master local fit x --out m", "launch from a larger machine"),
+        ("--shape 900000000 900000000 fit x --out m", "Lower --workers, --cores or the rank"),
+        (
+            "--shape 900000000 900000000 --master local fit x --out m",
+            "launch from a larger machine",
+        ),
         ("fit x --out m --rnak 3", "No such option"),
         ("fit x", "Missing option '--out'"),
         ("fit x --out m --master local", "The launcher chooses the cluster"),

@@ -5,7 +5,6 @@ command runner drops empty arguments and alters others, and shows them to the wh
 """
 
 import json
-import re
 import shlex
 import time
 import uuid
@@ -14,20 +13,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from sparkfastals.core.bundle import WHEEL_NAME, build_wheel
-from sparkfastals.core.memory import format_bytes
-from sparkfastals.errors import InputError
-from sparkfastals.ops.launching import sizing
+from sparkfastals.ops.launching import emr_machines, sizing
 from sparkfastals.ops.launching.emr_options import EmrOptions
 from sparkfastals.ops.launching.submit import Job
 
 HOME = "/opt/sparkfastals"  # on every node
 PYTHON = f"{HOME}/venv/bin/python"
 STEP_FILE, RESULT_FILE, LOG_FILE = "step.json", "result.json", "job.log"
-_GIB_A_CORE = {"c": 2, "m": 4, "r": 8}
-_CHOICES = ["m5.xlarge", *(f"r5.{n}xlarge" for n in ("", 2, 4, 8, 12, 16, 24))]
-# The rest of a node goes to Hadoop's daemons and to the page cache, which holds the blocks.
-_USABLE = 0.6
-_APPLICATION_MASTER = sizing.GIB  # YARN's, which shares a node with an executor
 
 
 @dataclass(frozen=True)
@@ -61,8 +53,9 @@ def make_plan(
     bucket, _, folder = options.staging.removeprefix("s3://").partition("/")
     prefix = f"{folder.strip('/')}/{launch_id}".lstrip("/")
     root = f"s3://{bucket}/{prefix}"
-    worker_type, sizes = _choose_worker(problem, options.worker_type, job.settings)
-    driver_type = _choose_driver(problem, options.driver_type, sizes)
+    worker, sizes = emr_machines.choose_worker(problem, options, job.settings)
+    driver = emr_machines.choose_driver(problem, options.driver_type, sizes)
+    disk_gb = emr_machines.choose_disk(problem, options, worker)
     executors = options.workers + options.spot_workers
     settings = sizes.settings() | {
         "spark.executor.cores": str(sizes.cores),
@@ -79,7 +72,7 @@ def make_plan(
     }
     files = {WHEEL_NAME: build_wheel(), **files, STEP_FILE: json.dumps(step, indent=2).encode()}
     files["bootstrap.sh"] = _bootstrap(root, list(files), extras).encode()
-    instances = _instances(options, driver_type, worker_type, options.disk_gb)
+    instances = _instances(options, driver.kind, worker.kind, disk_gb)
     return Plan(bucket, prefix, files, _cluster(options, instances, root, launch_id), job)
 
 
@@ -137,17 +130,17 @@ def _instances(
 def _configurations(options: EmrOptions) -> list[dict[str, Any]]:
     export = {"Classification": "export", "Properties": {"PYSPARK_PYTHON": PYTHON}}
     python = {"spark.pyspark.python": PYTHON, "spark.pyspark.driver.python": PYTHON}
-    configurations: list[dict[str, Any]] = [
+    # YARN counts the mapped blocks as the memory of each Python worker that has read them, and
+    # would kill an executor for what is only page cache. Each has its node to itself.
+    yarn = {f"yarn.nodemanager.{kind}-check-enabled": "false" for kind in ("pmem", "vmem")}
+    if options.spot_workers:  # keep YARN's application master off the nodes that can be taken away
+        yarn["yarn.node-labels.enabled"] = "true"
+        yarn["yarn.node-labels.am.default-node-label-expression"] = "CORE"
+    return [
         {"Classification": "spark-env", "Properties": {}, "Configurations": [export]},
         {"Classification": "spark-defaults", "Properties": python},
+        {"Classification": "yarn-site", "Properties": yarn},
     ]
-    if options.spot_workers:  # keep YARN's application master off the nodes that can be taken away
-        labels = {
-            "yarn.node-labels.enabled": "true",
-            "yarn.node-labels.am.default-node-label-expression": "CORE",
-        }
-        configurations.append({"Classification": "yarn-site", "Properties": labels})
-    return configurations
 
 
 def _bootstrap(root: str, names: list[str], extras: Sequence[str]) -> str:
@@ -163,46 +156,3 @@ def _bootstrap(root: str, names: list[str], extras: Sequence[str]) -> str:
     # Amazon Linux 2023 has only 3.9 for sure, and bootstrap actions run before EMR's own installs.
     python = "command -v python3.11 || sudo dnf install -y python3.11"
     return "\n".join(["#!/bin/bash", "set -euo pipefail", python, *map(shlex.join, commands), ""])
-
-
-def _machine(instance_type: str) -> tuple[int, int]:
-    """The cores of an instance type, and the bytes of it that Spark may use."""
-    match = re.fullmatch(r"([cmr])([5-9]|\d\d)[a-z-]*\.(\d*)xlarge", instance_type)
-    if not match:
-        raise InputError(
-            f"Cannot size a job for the instance type {instance_type}. Choose a c, m or r type of "
-            "generation 5 or later and of size xlarge or more, such as r6i.2xlarge."
-        )
-    cores = 4 * int(match[3] or 1)
-    return cores, int(cores * _GIB_A_CORE[match[1]] * sizing.GIB * _USABLE) - _APPLICATION_MASTER
-
-
-def _choose_worker(
-    problem: sizing.Problem | None, asked: str | None, given: Mapping[str, str]
-) -> tuple[str, sizing.Sizes]:
-    """One executor a node, with as many of its cores as there is memory for."""
-    for kind in [asked] if asked else _CHOICES:
-        most, room = _machine(kind)
-        for cores in range(most, 0, -1):
-            sizes = sizing.size(problem, sizing.executor_cores(given, cores), given)
-            if sizes.executor <= room:
-                return kind, sizes
-    raise _too_large("An executor", problem, sizes.executor, kind, "--worker-type")
-
-
-def _choose_driver(problem: sizing.Problem | None, asked: str | None, sizes: sizing.Sizes) -> str:
-    for kind in [asked] if asked else _CHOICES:
-        if sizes.driver <= _machine(kind)[1]:
-            return kind
-    raise _too_large("The driver", problem, sizes.driver, kind, "--driver-type")
-
-
-def _too_large(
-    what: str, problem: sizing.Problem | None, needed: int, kind: str, flag: str
-) -> InputError:
-    enough = next((choice for choice in _CHOICES if _machine(choice)[1] >= needed), None)
-    return InputError(
-        f"{what} for {problem or 'this job'} needs about {format_bytes(needed)}, and {kind} leaves "
-        f"Spark {format_bytes(_machine(kind)[1])}. Lower the rank, use float32, or set {flag} to "
-        f"{enough or 'a larger type'}."
-    )

@@ -10,9 +10,12 @@ from sparkfastals.errors import InputError
 MIB, GIB = 1 << 20, 1 << 30
 DRIVER_HEAP = "spark.driver.memory"
 EXECUTOR_HEAP = "spark.executor.memory"
+EXECUTOR_OVERHEAD = "spark.executor.memoryOverhead"
 RESULT_LIMIT = "spark.driver.maxResultSize"
 _INTERPRETER = 300 * MIB  # Python with NumPy, Arrow and numba loaded
 _TASK_HEAP = 512 * MIB  # the shuffled pieces of one block pass through the JVM
+_BLOCK_BYTES = {"float32": 48, "float64": 64}  # for an entry, during the search for λ
+_SHUFFLE_BYTES = 20  # for an entry
 _UNITS = {"b": 1, "k": 1 << 10, "m": MIB, "g": GIB, "t": 1 << 40}
 
 
@@ -22,6 +25,22 @@ class Problem:
     items: int
     rank: int
     dtype: str = "float32"
+    parted: bool = False  # the job can leave the larger side on the executors
+    entries: int = 0  # that the executors keep in blocks; 0 if not known
+
+    @property
+    def needs(self) -> memory.Needs:
+        return memory.needs(self.users, self.items, self.rank, self.dtype, self.parted)
+
+    @property
+    def mapped(self) -> int:
+        """The bytes of the files that all executors together go through in an iteration."""
+        return self.entries * _BLOCK_BYTES[self.dtype] + self.needs.stored
+
+    @property
+    def scratch(self) -> int:
+        """The bytes on all executors' disks together."""
+        return self.mapped + self.entries * _SHUFFLE_BYTES
 
     def __str__(self) -> str:
         return f"{self.users:,} users and {self.items:,} items at rank {self.rank} in {self.dtype}"
@@ -35,7 +54,7 @@ class Sizes:
     driver_heap: int
     driver_python: int
     executor_heap: int
-    executor_python: int  # all the Python workers of one executor
+    executor_overhead: int  # beyond the heap: the JVM's own, and a Python worker for each core
     result_limit: int
 
     @property
@@ -44,11 +63,7 @@ class Sizes:
 
     @property
     def executor(self) -> int:
-        return self.executor_heap + self._executor_overhead
-
-    @property
-    def _executor_overhead(self) -> int:
-        return _jvm_overhead(self.executor_heap) + self.executor_python
+        return self.executor_heap + self.executor_overhead
 
     def settings(self) -> dict[str, str]:
         return {
@@ -56,15 +71,13 @@ class Sizes:
             RESULT_LIMIT: _mebibytes(self.result_limit),
             EXECUTOR_HEAP: _mebibytes(self.executor_heap),
             # YARN and Kubernetes count the Python workers against this.
-            "spark.executor.memoryOverhead": _mebibytes(self._executor_overhead),
+            EXECUTOR_OVERHEAD: _mebibytes(self.executor_overhead),
         }
 
 
 def size(problem: Problem | None, cores: int, given: Mapping[str, str]) -> Sizes:
     """Size a job whose executors have `cores` cores. A `given` setting stands if it is enough."""
-    needs = memory.Needs(0, 0, 0, 0)
-    if problem is not None:
-        needs = memory.needs(problem.users, problem.items, problem.rank, problem.dtype)
+    needs = problem.needs if problem else memory.Needs(0, 0, 0, 0)
 
     def choose(setting: str, least: int, spare: int) -> int:
         ample = max(GIB, 2 * least + spare)
@@ -78,12 +91,16 @@ def size(problem: Problem | None, cores: int, given: Mapping[str, str]) -> Sizes
             )
         return present
 
+    heap = choose(EXECUTOR_HEAP, needs.factors, cores * _TASK_HEAP)
+    overhead = _jvm_overhead(heap) + cores * (needs.worker + _INTERPRETER)
+    if EXECUTOR_OVERHEAD in given:  # the workers take what they need, and YARN what it is told
+        overhead = max(overhead, parse_size(given[EXECUTOR_OVERHEAD], EXECUTOR_OVERHEAD))
     return Sizes(
         cores=cores,
         driver_heap=choose(DRIVER_HEAP, needs.factors + needs.collect, _TASK_HEAP),
         driver_python=needs.driver + _INTERPRETER,
-        executor_heap=choose(EXECUTOR_HEAP, needs.factors, cores * _TASK_HEAP),
-        executor_python=cores * (needs.worker + _INTERPRETER),
+        executor_heap=heap,
+        executor_overhead=overhead,
         result_limit=choose(RESULT_LIMIT, needs.collect, 0),
     )
 

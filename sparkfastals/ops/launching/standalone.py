@@ -1,11 +1,14 @@
 """A standalone Spark master and its workers, on loopback, for as long as one job runs."""
 
 import contextlib
+import os
+import shutil
 import socket
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -62,6 +65,8 @@ def run_on_new_cluster(
         f"A cluster with --workers {workers} for {problem or 'this job'}",
         "Lower --workers, --cores or the rank, use float32, or run it with `launch emr`.",
     )
+    if problem is not None:
+        _check_disk(problem)
     settings = sizes.settings() | {
         "spark.driver.host": HOST,
         "spark.driver.bindAddress": HOST,
@@ -80,6 +85,18 @@ def run_on_new_cluster(
 
         print(f"Started a cluster at {cluster.url} (workers: {workers}).", file=sys.stderr)
         return submit(job, cluster.url, wait, sys.stdout, sys.stderr, _LOOPBACK)
+
+
+def _check_disk(problem: sizing.Problem) -> None:
+    folders = os.environ.get("SPARK_LOCAL_DIRS", tempfile.gettempdir()).split(",")
+    with contextlib.suppress(OSError):  # Spark makes a folder that is not there yet
+        if (free := sum(shutil.disk_usage(folder).free for folder in folders)) < problem.scratch:
+            warnings.warn(
+                f"The executors may write {memory.format_bytes(problem.scratch)}, and "
+                f"{', '.join(folders)} has {memory.format_bytes(free)} free. Set SPARK_LOCAL_DIRS "
+                "to a folder on a larger disk.",
+                stacklevel=2,
+            )
 
 
 def run_on_cluster(job: Job, problem: sizing.Problem | None, master: str, cores: int | None) -> int:
