@@ -11,39 +11,47 @@ _SIZE = click.IntRange(1, 2**31 - 1)
 
 @click.command(context_settings={"show_default": True})
 @click.option("--out", required=True, metavar="DIR", help="The folder for the two files.")
+@click.option("--events", is_flag=True, help="Write a log of clicks, for fit --implicit.")
 @click.option("--users", type=_SIZE, default=2000)
 @click.option("--items", type=_SIZE, default=500)
 @click.option("--entries", type=click.IntRange(10), default=100_000, help="A tenth are for test.")
 @click.option("--rank", type=click.IntRange(1, 1024), default=8, help="The true rank.")
-@click.option("--noise", type=float, default=0.6, help="Its standard deviation.")
+@click.option("--noise", type=float, help="The ratings' noise, as a deviation. [default: 0.6]")
 @click.option("--format", "extension", type=click.Choice(["parquet", "csv"]), default="parquet")
 @click.option("--seed", type=click.IntRange(0), default=0)
 @click.option("--overwrite", is_flag=True, help="Replace train and test files that are there.")
 @json_option
 def generate(
     out: str,
+    events: bool,
     users: int,
     items: int,
     entries: int,
     rank: int,
-    noise: float,
+    noise: float | None,
     extension: str,
     seed: int,
     overwrite: bool,
     as_json: bool,
 ) -> None:
-    """Write made-up ratings from 0.5 to 5, as a train file and a test file."""
+    """Write made-up ratings from 0.5 to 5, or events, as a train file and a test file."""
+    from sparkfastals.core import synthetic
     from sparkfastals.core.locations import locate
-    from sparkfastals.core.synthetic import ratings
     from sparkfastals.io.write import write_table
 
     folder = locate(out)
     train, test = (folder / f"{name}.{extension}" for name in ("train", "test"))
     if not overwrite and (train.is_file() or test.is_file()):
-        raise InputError(f"{folder} has ratings already. Name another folder, or add --overwrite.")
-    table = ratings(users, items, entries, rank, check_number("noise", noise, 0), seed)
-    cut = entries * 9 // 10
+        raise InputError(f"{folder} has data already. Name another folder, or add --overwrite.")
+    if events and noise is not None:
+        raise InputError("Events have no ratings to add noise to. Leave out --noise.")
+    if events:
+        parts = synthetic.events(users, items, entries, rank, seed)
+    else:
+        noise = check_number("noise", 0.6 if noise is None else noise, 0)
+        table, cut = synthetic.ratings(users, items, entries, rank, noise, seed), entries * 9 // 10
+        parts = table[:cut], table[cut:]
     folder.make_folder()
-    write_table(table[:cut], train)
-    write_table(table[cut:], test)
+    write_table(parts[0], train)
+    write_table(parts[1], test)
     emit({"train": str(train), "test": str(test), "entries": entries}, as_json)

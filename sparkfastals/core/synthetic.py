@@ -1,4 +1,4 @@
-"""Made-up ratings, for trying the library and for benchmarks."""
+"""Made-up ratings and events, for trying the library and for benchmarks."""
 
 import numpy as np
 import pyarrow as pa
@@ -7,6 +7,7 @@ from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.errors import InputError
 
 _CHUNK = 1 << 20
+_TASTES = (0.6, 0.3, 0.1)  # the shares of a user's choices that each of their tastes makes
 
 
 def ratings(
@@ -41,10 +42,48 @@ def ratings(
     )
 
 
+def events(
+    users: int, items: int, entries: int, rank: int = 8, seed: int = 0
+) -> tuple[pa.Table, pa.Table]:
+    """A log with a row for each event, in random order, as a train part and a test part.
+
+    There are `rank` tastes, each a distribution over the items, and a user chooses by three of
+    them, so the expected counts have that rank. A choice is repeated a heavy-tailed number of
+    times. The test part has all the events of a tenth of the pairs.
+    """
+    refuse_beyond_memory(
+        80 * entries + 48 * (users + items), "Generating this data", "Ask for less."
+    )
+    rng = np.random.default_rng(seed)
+    activity, popularity = _heavy_tails(rng, users, items)
+    repeats = np.minimum(rng.zipf(2.5, entries), entries // 100 + 1)
+    repeats = repeats[: np.searchsorted(np.cumsum(repeats), entries) + 1]
+    user = rng.choice(users, len(repeats), p=activity / activity.sum())
+    tastes = rng.integers(rank, size=(users, len(_TASTES)), dtype=np.int16)
+    taste = tastes[user, rng.choice(len(_TASTES), len(user), p=_TASTES)]
+    cells = user * np.int64(items)
+    for each in np.unique(taste):
+        appeal, own = popularity * rng.lognormal(0, 2, items), taste == each
+        cells[own] += rng.choice(items, own.sum(), p=appeal / appeal.sum())
+    cells = rng.permutation(np.repeat(cells, repeats)[:entries])
+    pairs, pair = np.unique(cells, return_inverse=True)
+    if len(pairs) < 2:
+        raise InputError("The events are all of one pair, so none can be held out. Ask for more.")
+    held = rng.permutation(len(pairs))[pair] < max(len(pairs) // 10, 1)
+    user, item = np.divmod(cells, items)
+    log = pa.table({"user": user.astype(np.int32), "item": item.astype(np.int32)})
+    return log.filter(pa.array(~held)), log.filter(pa.array(held))
+
+
+def _heavy_tails(rng: np.random.Generator, users: int, items: int) -> tuple[np.ndarray, np.ndarray]:
+    """The users' activity and the items' popularity."""
+    activity, popularity = rng.lognormal(0, 1.1, users), rng.lognormal(0, 1.7, items)
+    return activity, np.minimum(popularity, np.quantile(popularity, 0.997))
+
+
 def _cells(rng: np.random.Generator, users: int, items: int, entries: int) -> np.ndarray:
     """Distinct cells, numbered user · items + item."""
-    activity, popularity = rng.lognormal(0, 1.1, users), rng.lognormal(0, 1.7, items)
-    popularity = np.minimum(popularity, np.quantile(popularity, 0.997))
+    activity, popularity = _heavy_tails(rng, users, items)
     if entries > users * items // 20:  # too dense to draw until enough are distinct
         arrival = rng.exponential(size=users * items) / np.outer(activity, popularity).ravel()
         return rng.permutation(np.argsort(arrival)[:entries])
