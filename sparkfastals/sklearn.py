@@ -26,10 +26,10 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Parameters
     ----------
     method, rank, lam, center, scale, weighting, clip, dtype, max_iter, tol
-        As in `sparkfastals.fit`.
+        As in `sparkfastals.fit`. `clip` is in the table's own units, and either end may be None.
     standardize : bool or "auto", default "auto"
         Bring each column to mean 0 and variance 1 for the fit. "auto" does so where the columns
-        are in different units, unless `lam`, `center`, `scale` or `clip` is set.
+        are in different units, unless `lam`, `center` or `scale` is set.
     random_state : int, RandomState or None, default 0
 
     Attributes
@@ -49,7 +49,7 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         center: str = "bias",
         scale: str = "none",
         weighting: float | None = None,
-        clip: tuple[float, float] | None = None,
+        clip: tuple[float | None, float | None] | None = None,
         dtype: str = "float32",
         max_iter: int | None = None,
         tol: float | None = None,

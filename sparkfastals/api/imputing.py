@@ -1,5 +1,6 @@
 """Filling a table's gaps: what `SoftImputer` and the `impute` command share."""
 
+import re
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,9 +13,9 @@ from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.options import FitOptions, check_choice
 from sparkfastals.scoring.completing import fill, refuse_dense
+from sparkfastals.tuning.cautions import ALL_EQUAL, UNITS, units_differ
 
 _ENTRY_BYTES = 48  # while observed cells are sorted into blocks
-_SPREAD_RATIO = 3.0  # of the whole table's spread to a narrow column's, where units differ
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ def fit_table(
     values: np.ndarray, options: FitOptions, standardize: Any, progress: bool | None
 ) -> Imputation:
     """`standardize` is True, False or "auto"."""
+    if getattr(options, "implicit", False):
+        raise InputError(
+            "An implicit fit ranks items, and cannot fill gaps. Leave out --implicit."
+        )
     check_choice("standardize", standardize, ("auto", True, False))
     refuse_dense(values.shape, copies=3)
     counts = np.count_nonzero(~np.isnan(values), axis=0)
@@ -62,17 +67,22 @@ def fit_table(
             DataWarning,
             stacklevel=3,
         )
-    mean, scale = _column_moments(values, counts, options.robust)
-    clip = options.clip
+    mean, scale, steps = _column_moments(values, counts, options.robust)
+    clip, settled = options.clip, bool(standardize)
     if standardize == "auto":
         # A λ, a centring or a scaling that was asked for is meant for the values as they are.
-        free = (options.lam, options.center, options.scale) == ("auto", "bias", "none")
-        standardize = free and clip is None and _units_differ(mean, scale, counts)
+        settled = (options.lam, options.center, options.scale) == ("auto", "bias", "none")
+        standardize = settled and units_differ(counts, mean, scale, lambda: steps)
     if standardize:
         values, options = _standard(values, mean, scale), replace(options, clip=None)
     else:
         mean, scale = np.zeros(len(counts)), np.ones(len(counts))
-    model = fit(values, progress=progress, **vars(options))
+    with warnings.catch_warnings():
+        if settled:  # constant columns and gross errors could still make the fit warn of units
+            warnings.filterwarnings("ignore", re.escape(UNITS))
+        if standardize:  # constant columns have all become zeros
+            warnings.filterwarnings("ignore", ALL_EQUAL)
+        model = fit(values, progress=progress, **vars(options))
     return Imputation(model, mean, scale, clip, bool(standardize))
 
 
@@ -81,27 +91,19 @@ def _standard(values: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.nda
     return (values - mean) / np.where(scale > 0, scale, np.inf)
 
 
-def _column_moments(
-    values: np.ndarray, counts: np.ndarray, robust: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's centre and spread. The spread of a constant column is exactly 0."""
-    mean, scale = np.zeros(len(counts)), np.zeros(len(counts))
+def _column_moments(values: np.ndarray, counts: np.ndarray, robust: bool) -> np.ndarray:
+    """Rows of the columns' centres, spreads and steps. A constant column's spread is exactly 0."""
+    moments = np.zeros((3, len(counts)))
     for at in np.flatnonzero(counts):
         column = values[~np.isnan(values[:, at]), at].astype(np.float64)
-        mean[at] = np.median(column)
-        if (offsets := column - mean[at]).any():
+        moments[0, at] = np.median(column)
+        if not (offsets := column - moments[0, at]).any():
+            continue
+        if robust:
+            moments[1:, at] = np.median(np.abs(offsets[offsets != 0]))
+        else:
             size = np.abs(offsets).max()  # so that squares neither overflow nor vanish
-            if robust:
-                scale[at] = np.median(np.abs(offsets[offsets != 0]))
-            else:
-                mean[at], scale[at] = column.mean(), size * np.std(offsets / size)
-    return mean, scale
-
-
-def _units_differ(mean: np.ndarray, scale: np.ndarray, counts: np.ndarray) -> bool:
-    """Whether a tenth of the values lie in columns far narrower than the table as a whole."""
-    if not scale.any():
-        return bool(np.ptp(mean[counts > 0]) > 0)
-    spreads = np.hypot(scale, mean - np.average(mean, weights=counts))
-    whole = spreads.max() * np.sqrt(np.average((spreads / spreads.max()) ** 2, weights=counts))
-    return bool(np.average(_SPREAD_RATIO * scale < whole, weights=counts) >= 0.1)
+            offsets /= size
+            spread, deviation = offsets.std(), np.abs(offsets - offsets.mean()).mean()
+            moments[:, at] = column.mean(), size * spread, size * spread**2 / deviation
+    return moments

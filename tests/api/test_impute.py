@@ -121,6 +121,23 @@ def test_columns_in_different_units_are_standardized():
     np.testing.assert_allclose(SoftImputer().fit_transform(given * units) / units, filled, 1e-4)
 
 
+@pytest.mark.parametrize("clip", [(0, 1e9), (1, 500)])
+def test_a_clip_leaves_standardizing_on(clip):
+    wine = load_wine().data
+    given = np.where(np.random.default_rng(0).random(wine.shape) < 0.2, np.nan, wine)
+    free = SoftImputer().fit_transform(given)
+    low, high = clip
+    expected = np.where(np.isnan(given), np.clip(free, low, high), given)
+    np.testing.assert_array_equal(SoftImputer(clip=clip).fit_transform(given), expected)
+
+
+def test_constant_columns_alone_are_filled_without_a_warning(recwarn):
+    full = np.tile([1.0, 2.0, 7.0], (120, 1))
+    filled = SoftImputer().fit_transform(np.where(GAPS[:, :3], np.nan, full))
+    np.testing.assert_array_equal(filled, full)
+    assert not recwarn
+
+
 def test_constant_and_empty_columns_and_rows_are_filled():
     given = X * np.arange(1, 31) ** 2
     given[:, 0], given[:, 1], given[7] = np.where(GAPS[:, 0], np.nan, 0.1), np.nan, np.nan

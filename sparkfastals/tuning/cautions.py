@@ -1,0 +1,131 @@
+"""Warnings about fits that would end well and answer badly. Only the items' sums are gathered."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from sparkfastals.engines.base import ITEMS, USERS, Engine
+from sparkfastals.engines.summary import Ingested
+from sparkfastals.engines.views import Cells, Chain, Standardization
+from sparkfastals.errors import DataWarning
+from sparkfastals.options import FitOptions
+from sparkfastals.solvers.shared.problem import Factors, Problem
+from sparkfastals.solvers.shared.residuals import row_sums
+
+Array = np.ndarray
+
+ALL_EQUAL = "Every rating is"
+UNITS = "The columns (items) look to be in different units"
+_MOST_ITEMS = 100_000
+_ENOUGH = 10  # entries, to tell a column's spread
+_MANY_NARROW = 3.0  # the whole table's spread over that of a tenth of its values' columns
+_ONE_APART = 10.0  # one column's spread, or its distance, against the median column's spread
+_ROUNDING = 1e-6  # of a column's mean: less spread than this is none
+_MARGIN = 0.03  # of the error: about what the users' biases lose by fitting pure noise
+
+
+def caution_before(data: Ingested, options: FitOptions) -> None:
+    """Warn of ratings that are all the same, and of columns in different units."""
+    if getattr(options, "implicit", False):
+        return
+    if data.moments.low == data.moments.high:
+        _warn(
+            f"{ALL_EQUAL} {data.moments.low:g}, so the fit cannot tell what anyone prefers, "
+            "and its lists mean nothing. For clicks, plays or purchases, fit with implicit=True "
+            "(--implicit)."
+        )
+    elif options.scale not in ("items", "both") and _items_differ(data, options):
+        remedy = 'Fit with center="items", scale="items" (--center items --scale items), or use'
+        if options.robust:
+            remedy = "Unless gross errors are the cause, use"
+        _warn(
+            f"{UNITS}, so the large ones will spoil the predictions of the small. {remedy} "
+            "SoftImputer(standardize=True) (impute --standardize). If the values count events, "
+            "fit with implicit=True (--implicit)."
+        )
+
+
+def units_differ(counts: Array, centres: Array, spreads: Array, steps: Callable[[], Array]) -> bool:
+    """The rule for columns in different units. `steps()` gives each column's Σ r² / Σ |r|.
+
+    An item that nearly all rate alike has a small spread, but those who differ do so by whole
+    steps of the scale. That ratio measures their steps, so the columns must be unlike by it too.
+    """
+    told = counts >= np.clip(counts.max() / 2, 2, _ENOUGH)
+    counts, centres, varies = counts[told], centres[told], spreads[told] > 0
+    if not varies.any():
+        return len(centres) > 1 and bool(np.ptp(centres) > _ROUNDING * np.abs(centres).max())
+    reach = np.hypot(spreads[told], centres - np.average(centres, weights=counts))
+    whole = reach.max() * np.sqrt(np.average((reach / reach.max()) ** 2, weights=counts))
+    furthest = np.abs(centres - np.median(centres)).max()
+
+    def unlike(sizes: Array) -> bool:
+        narrow = (_MANY_NARROW * sizes < whole) & (varies | (counts >= _ENOUGH))
+        least, typical, most = np.quantile(sizes[varies], [0, 0.5, 1])
+        apart = max(most, furthest) > _ONE_APART * typical or typical > _ONE_APART * least
+        return bool(apart or np.average(narrow, weights=counts) >= 0.1)
+
+    return unlike(spreads[told]) and unlike(steps()[told])
+
+
+def _items_differ(data: Ingested, options: FitOptions) -> bool:
+    if data.engine.shape[ITEMS] > _MOST_ITEMS:
+        return False
+    counts = np.asarray(data.counts[ITEMS])
+    # Nothing is subtracted, so that a column of small values keeps its digits.
+    unit = max(-data.moments.low, data.moments.high, 1e-300)
+    with data.engine.view(Standardization(options.dtype, 0.0, unit)) as view:
+        means, squares, _ = _sums(view, options.dtype) / np.maximum(counts, 1)
+        spreads = np.sqrt(np.maximum(squares - means**2, 0))
+        spreads[spreads <= _ROUNDING * np.abs(means)] = 0
+
+        def steps() -> Array:
+            _, squares, sizes = _sums(view, options.dtype, means)
+            return squares / np.where(sizes > 0, sizes, 1)
+
+        centred = options.center in ("items", "two-way")
+        return units_differ(counts, means * (not centred), spreads, steps)
+
+
+def caution_after(data: Ingested, held_out: Cells, problem: Problem, error: float) -> None:
+    """Warn if a fit to `problem`, the rest of `held_out`, clearly loses to the column means.
+
+    `error` is its least error on `held_out`, in the problem's units. Being level with the means is
+    no fault, since they may be all that there is to know.
+    """
+    shape, moments, options = data.engine.shape, data.moments, problem.options
+    if shape[ITEMS] > max(_MOST_ITEMS, shape[USERS]) or moments.low == moments.high:
+        return
+    spread = math.sqrt(moments.squares / moments.count)
+    plain = Standardization(options.dtype, moments.mean, spread)
+    with data.engine.view(Chain(held_out.rest, plain)) as view:
+        means = _sums(view, options.dtype)[0] / np.maximum(problem.counts[ITEMS], 1)
+    count = moments.count - problem.entries
+    with data.engine.view(Chain(held_out, plain)) as view:
+        _, squares, sizes = _sums(view, options.dtype, means).sum(axis=1) / count
+    baseline = spread * (sizes if options.robust else math.sqrt(squares))
+    error *= problem.standardization.unit
+    if error > max(baseline * (1 + _MARGIN + count**-0.5), 1e-3 * spread):
+        _warn(
+            f"The fit does worse than each column's (item's) mean: on {count:,} held-out entries "
+            f"its {'MAE' if options.robust else 'RMSE'} is {error:.4g} against {baseline:.4g}. "
+            + (
+                "Use SoftImputer(standardize=True) (impute --standardize), or the means."
+                if options.robust
+                else 'Fit with center="items" (--center items), which starts from those means.'
+            )
+        )
+
+
+def _sums(view: Engine, dtype: str, centres: Array | None = None) -> Array:
+    """The items' Σ r, Σ r² and Σ |r| about their centres, as three rows."""
+    factors = Factors.zeros(view.shape, dtype)
+    if centres is not None:
+        factors = factors.updated(ITEMS, factors.b, centres.astype(dtype))
+    return np.asarray(row_sums(view, factors, ITEMS)).T
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=5)

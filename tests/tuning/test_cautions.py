@@ -1,0 +1,99 @@
+import warnings
+
+import numpy as np
+import pytest
+from sklearn.datasets import load_wine
+
+import sparkfastals as sf
+from sparkfastals.engines.views import Cells
+from sparkfastals.options import FitOptions
+from sparkfastals.sklearn import SoftImputer
+from sparkfastals.solvers.shared.base import Monitor
+from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.tuning.auto_lambda import choose_lambda
+from sparkfastals.tuning.cautions import caution_after, caution_before
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
+
+RNG = np.random.default_rng(0)
+NOISE = np.where(RNG.random((300, 30)) < 0.15, np.nan, RNG.normal(size=(300, 30)))
+FIRST = np.arange(30) == 0
+STARS = np.clip(np.round(3.5 + NOISE), 1, 5)
+NEARLY_UNANIMOUS = np.where(np.arange(30) < 6, 5.0 - (np.arange(300) == 0)[:, None], STARS)
+TABLES = {
+    "wine": (load_wine().data, True),
+    "one wide": (NOISE * np.where(FIRST, 15, 1), True),
+    "one narrow": (NOISE * np.where(FIRST, 0.05, 1), True),
+    "one minute": (NOISE * np.where(FIRST, 1e-12, 1) + ~FIRST, True),
+    "one far": (NOISE + 15 * FIRST, True),
+    "a fifth narrower": (NOISE * np.where(np.arange(30) < 6, 0.2, 1), True),
+    "constants": (NOISE * 0 + np.arange(30), True),
+    "alike": (NOISE, False),
+    "alike and far": (NOISE + 1000, False),
+    "one constant": (np.where(FIRST, 0.1, NOISE), False),
+    "stars": (NEARLY_UNANIMOUS, False),
+    "a short column": (np.where(FIRST & (np.arange(300) > 3)[:, None], np.nan, NOISE), False),
+}
+
+
+def said(caution, *arguments):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        caution(*arguments)
+    return " ".join(str(w.message) for w in caught if w.category is sf.DataWarning)
+
+
+def before(data, **options):
+    with sf.observed(data) as blocks:
+        return said(caution_before, blocks._ingested, FitOptions(**options))
+
+
+def after(data, **options):
+    options, held_out = FitOptions(rank=4, **options), Cells(0, 0.0, 0.1)
+    with sf.observed(data) as blocks, prepare(blocks._ingested, options, held_out.rest) as problem:
+        error = min(p.error for p in choose_lambda(blocks._ingested, options, Monitor()).points)
+        return said(caution_after, blocks._ingested, held_out, problem, error)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_one_rule_warns_a_fit_and_standardizes_for_the_imputer(name):
+    table, differ = TABLES[name]
+    assert ("different units" in before(table)) == differ
+    assert SoftImputer(rank=2).fit(table).standardized_ == differ
+
+
+def test_the_remedy_for_units_beats_the_column_means_and_ends_the_warning():
+    wine = load_wine().data
+    hidden = np.random.default_rng(0).random(wine.shape) < 0.15
+    given, remedy = np.where(hidden, np.nan, wine), {"center": "items", "scale": "items"}
+    assert 'center="items", scale="items"' in before(given)
+    assert not before(given, **remedy)
+    errors = (sf.fit(given, **remedy).complete(given) - wine) / wine.std(axis=0)
+    assert np.sqrt(np.mean(errors[hidden] ** 2)) < 0.85
+    assert not before(TABLES["one far"][0], center="items")
+    assert "scale=" not in before(given, method="cd-l1")  # which refuses a scale
+
+
+def test_ratings_that_are_all_the_same_point_to_implicit():
+    assert "implicit=True" in before(NOISE * 0 + 1)
+    assert not after(NOISE * 0 + 1)
+
+
+@pytest.mark.parametrize(
+    "name", ["ml-100k/u.data", "ml-latest-small/ratings.csv", "book-crossing/BX-Book-Ratings.csv"]
+)
+def test_real_ratings_draw_no_caution(real_data, name):
+    assert not before(real_data / name)
+
+
+@pytest.mark.parametrize("columns", [4, 30])
+def test_a_fit_that_is_level_with_the_column_means_draws_no_warning(columns):
+    assert not after(1000 * (NOISE + np.linspace(0, 2, 30))[:, :columns])
+
+
+def test_a_fit_that_loses_to_the_column_means_draws_a_warning():
+    table = 1000 * NOISE[:, :4]  # a row's mean is noise
+    message = after(table, center="two-way")
+    assert 'center="items"' in message
+    assert float(message.split("against ")[1].split(". ")[0]) == pytest.approx(1000, rel=0.2)
+    assert not after(table, center="items")
