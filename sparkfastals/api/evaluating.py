@@ -46,7 +46,8 @@ def evaluate(
     dict
         rmse, mae and nmae (but not for an implicit model), count and unknown. With lists also k,
         users, ndcg, recall, precision, map, hit_rate and coverage, and those six for a list of the
-        most popular items, as popular_ndcg and so on.
+        most popular items, as popular_ndcg and so on. For ratings, liked_from is the least that
+        a list is meant to find.
     """
     if not isinstance(model, ModelData):
         raise InputError(
@@ -90,7 +91,11 @@ def measure(
     elif k is None and exclude is None:
         return facts
     facts |= judge_lists(model, test, k or DEFAULT_K, exclude, staging)
-    if caution := why_lists_are_weak(model, facts, exclude is not None):
+    if caution := why_lists_are_weak(model, facts):
+        if exclude is None:
+            caution += (
+                " Items seen in training take up places, unless exclude (--exclude) has them."
+            )
         warnings.warn(caution, DataWarning, stacklevel=3)
     return facts
 
@@ -111,12 +116,13 @@ def judge_lists(
         raise NothingLiked(
             f"Lists are judged by {what_is_liked(model)}, and {test.description} has none"
             + (" that is not excluded" if exclude else "")
-            + ". Give data that was held out from the fit."
+            + ". Give data that was held out from the fit; fit counts with implicit=True."
         )
     items = len(model.items.ids)
     popular = tally(ranking.most_popular(model), *arguments).report(items)
     baseline = {f"popular_{name}": value for name, value in popular.items()}
-    return {"k": k, "users": ours.users, **ours.report(items), **baseline}
+    liked = {} if getattr(model.options, "implicit", False) else {"liked_from": float(f"{bar:.5g}")}
+    return {"k": k, **liked, "users": ours.users, **ours.report(items), **baseline}
 
 
 def _rows(data: Data) -> Any:
@@ -129,15 +135,13 @@ def what_is_liked(model: ModelData) -> str:
     return f"ratings of {ranking.least_liked(model):.4g} or more"
 
 
-def why_lists_are_weak(model: ModelData, facts: dict[str, Any], excluded: bool) -> str | None:
+def why_lists_are_weak(model: ModelData, facts: dict[str, Any]) -> str | None:
     """What to tell the user, if the lists are no better than the most popular items."""
     if facts["ndcg"] > facts["popular_ndcg"] * (1 + 1e-9):  # sums of equal lists differ by rounding
         return None
     remedy = "A fit to ratings predicts ratings; for lists, fit with implicit=True (--implicit)."
     if getattr(model.options, "implicit", False):
         remedy = 'Leave alpha and lam at "auto", or fit on more events.'
-    if not excluded:
-        remedy += " Items seen in training take up places, unless exclude (--exclude) names them."
     return (
         f"The model's lists do no better than the most popular items: NDCG at {facts['k']} is "
         f"{facts['ndcg']:.3g} against {facts['popular_ndcg']:.3g}. {remedy}"

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from sparkfastals.cli import serving
+from sparkfastals.cli.evaluate import read_test
 from sparkfastals.cli.jobfile import config_option
 from sparkfastals.cli.options import json_option
 from sparkfastals.cli.reading import reading_options
@@ -15,7 +16,10 @@ from sparkfastals.options import EngineOptions
 @click.command()
 @click.argument("path", metavar="MODEL")
 @click.argument("source", metavar="[INPUT]", required=False)
-@click.option("--train", metavar="INPUT", help="The training data, for the certificate.")
+@click.option(
+    "--train", metavar="INPUT", help="The training data: certifies, and is left out of lists."
+)
+@click.option("--top", default=10, show_default=True, metavar="K", help="Items in a judged list.")
 @click.option("--out", required=True, metavar="FILE", help="The HTML file to write.")
 @reading_options
 @spark_options
@@ -26,26 +30,29 @@ def report(
     path: str,
     source: str | None,
     train: str | None,
+    top: int,
     out: str,
     reading: Any,
     where: Where,
     engine: EngineOptions,
     as_json: bool,
 ) -> None:
-    """Describe a model on one HTML page, with its errors on the ratings in INPUT."""
+    """Describe a model on one HTML page, with its errors and lists on the data in INPUT."""
     from sparkfastals.core.locations import locate, redact
     from sparkfastals.io.write import replacing
     from sparkfastals.model.storage import load
     from sparkfastals.report import charts, findings, page
+    from sparkfastals.scoring.recommend import check_k
 
+    check_k(top)
     charts.check_installed()
     serving.protect_inputs(out, source, train, model=path)
     model = load(path)
     with replacing(locate(out)) as file, where.session() as session:
         data, fitted = (
-            serving.read_input(given, reading, session) if given else None
+            read_test(model, given, reading, session) if given else None
             for given in (source, train)
         )
-        found = findings.examine(model, data, fitted, reading, engine)
+        found = findings.examine(model, data, fitted, reading, engine, top)
         file.write(page.render(model, redact(path), found).encode(errors="replace"))
     serving.announce({"out": redact(out)}, as_json)

@@ -2,18 +2,18 @@
 
 import functools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparkfastals.api.diagnosing import certify, largest_residuals, why_not_certifiable
+from sparkfastals.api.evaluating import Data, NothingLiked, judge_lists
 from sparkfastals.api.fitting import fit
 from sparkfastals.api.observing import Observed, observe
-from sparkfastals.core.entries import Entries, SparkEntries
 from sparkfastals.core.ids import lookup
-from sparkfastals.errors import ConvergenceWarning, InputError
+from sparkfastals.errors import ConvergenceWarning, DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.model.convert import aligned
 from sparkfastals.model.data import ModelData
@@ -24,8 +24,6 @@ from sparkfastals.tuning.certificate import Certificate
 
 _GROUPS = 6  # of about equally many users
 _WORST = 10
-
-Data = Entries | SparkEntries
 
 
 @dataclass(frozen=True)
@@ -47,9 +45,17 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
+class Lists:
+    source: str
+    excluded: bool  # the training pairs were left out
+    facts: dict[str, Any] | None  # of `judge_lists`; None if there was nothing to find
+
+
+@dataclass(frozen=True)
 class Findings:
     accuracy: Accuracy | None = None
     certificate: Certificate | None = None
+    lists: Lists | None = None
 
 
 def examine(
@@ -58,8 +64,16 @@ def examine(
     train: Data | None,
     reading: ReadOptions,
     engine: EngineOptions,
+    k: int,
 ) -> Findings:
-    """Errors on `data`, and the certificate on `train`. The training data can serve as both."""
+    """Errors and lists of `k` by `data`, and the certificate on `train`.
+
+    The training data can serve as both, but says nothing of lists.
+    """
+    if getattr(model.options, "implicit", False):
+        if data is None or _are_training_events(model, data, reading, engine):
+            return Findings()
+        return Findings(lists=_lists(model, data, train, k, engine))
     data = data or train
     if data is None:
         return Findings()
@@ -78,7 +92,27 @@ def examine(
             baseline, certificate = _on_training(model, blocks)
     groups = _by_activity(model, baseline or model, data, engine.staging)
     accuracy = Accuracy(data.description, held_out, baseline is not None, groups, worst)
-    return Findings(accuracy, certificate)
+    lists = _lists(model, data, train, k, engine) if held_out else None
+    return Findings(accuracy, certificate, lists)
+
+
+def _lists(
+    model: ModelData, data: Data, train: Data | None, k: int, engine: EngineOptions
+) -> Lists:
+    try:
+        facts = judge_lists(model, data, k, train, engine.staging)
+    except NothingLiked:
+        facts = None
+    return Lists(data.description, train is not None, facts)
+
+
+def _are_training_events(
+    model: ModelData, data: Data, reading: ReadOptions, engine: EngineOptions
+) -> bool:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* entries repeat a", DataWarning)
+        with observe(data, replace(reading, duplicates="sum"), engine) as blocks:
+            return _is_training(model, blocks)
 
 
 def _is_training(model: ModelData, data: Observed) -> bool:
@@ -91,6 +125,7 @@ def _on_training(model: ModelData, data: Observed) -> tuple[ModelData, Certifica
     above_lambda_max = (model.training.high - model.training.low) * data.entries or 1.0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", DataWarning)  # the cautions were for the model's own fit
         baseline = fit(
             data,
             rank=1,

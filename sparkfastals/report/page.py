@@ -8,11 +8,13 @@ import numpy as np
 
 from sparkfastals._version import __version__
 from sparkfastals.api.diagnosing import why_not_certifiable
+from sparkfastals.api.evaluating import what_is_liked, why_lists_are_weak
 from sparkfastals.model.data import ModelData, rating_span
 from sparkfastals.model.display import facts, facts_table
 from sparkfastals.report import charts
-from sparkfastals.report.findings import Accuracy, Findings, Group
+from sparkfastals.report.findings import Accuracy, Findings, Group, Lists
 from sparkfastals.scoring.metrics import Errors
+from sparkfastals.scoring.ranking import METRICS
 from sparkfastals.tuning.certificate import Certificate
 
 _STYLE = """
@@ -38,9 +40,11 @@ def render(model: ModelData, name: str, findings: Findings) -> str:
         "Convergence": _convergence(model),
         "λ path": _path(model),
         "Spectrum": _spectrum(model),
-        "Error by user activity": _activity(model, findings.accuracy),
-        "Certificate": _certificate(model, findings.certificate),
+        "Recommendations": _lists(model, findings.lists),
     }
+    if not getattr(model.options, "implicit", False):
+        sections["Error by user activity"] = _activity(model, findings.accuracy)
+        sections["Certificate"] = _certificate(model, findings.certificate)
     if findings.accuracy:
         sections["Largest errors"] = _worst(findings.accuracy)
     body = "\n".join(f"<section><h2>{key}</h2>\n{html}</section>" for key, html in sections.items())
@@ -50,12 +54,12 @@ def render(model: ModelData, name: str, findings: Findings) -> str:
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>ModelData report: {escape(name)}</title>
+<title>Model report: {escape(name)}</title>
 <style>{_STYLE}</style>
 </head>
 <body>
 <main>
-<h1>ModelData report</h1>
+<h1>Model report</h1>
 {_text(f"{name}, described by sparkfastals {__version__}", "aside")}
 {facts_table(facts(model) | _settings(model))}
 {body}
@@ -133,6 +137,31 @@ def _spectrum(model: ModelData) -> str:
         f"The singular values of the low-rank part. 90% of its sum of squares lies in the first "
         f"{leading} of {model.rank}."
     ) + charts.spectrum(model.d)
+
+
+def _lists(model: ModelData, lists: Lists | None) -> str:
+    if lists is None:
+        return _text("Not measured. Give held-out data: report MODEL INPUT --train TRAIN.", "aside")
+    found, liked = lists.facts, what_is_liked(model)
+    if found is None:
+        return _text(f"Not measured: {lists.source} has no new {liked}.", "aside")
+    names = "NDCG", "Recall", "Precision", "MAP", "Hit rate", "Coverage"
+    rows = [
+        [name, found[key], found[f"popular_{key}"]]
+        for name, key in zip(names, METRICS, strict=True)
+    ]
+    seen = "Training pairs are left out of the lists."
+    if not lists.excluded:
+        seen = "Items seen in training take up places, and lower the figures; give --train."
+    weak = why_lists_are_weak(model, found)
+    return (
+        (_text(weak, "warning") if weak else "")
+        + _text(
+            f"How well each user's {found['k']:,} best items find the {liked} in {lists.source}, "
+            f"over the {found['users']:,} users who have any. {seen}"
+        )
+        + _table([f"At {found['k']:,}", "Model", "Most popular"], rows, labels=1)
+    )
 
 
 def _activity(model: ModelData, accuracy: Accuracy | None) -> str:

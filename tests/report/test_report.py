@@ -96,6 +96,20 @@ def test_the_page_is_right_self_contained_and_keeps_ids_as_text(data, report):
     assert set(links) <= set(targets)
 
 
+@pytest.mark.filterwarnings("ignore:The model's lists")
+def test_lists_are_judged_beside_the_most_popular_items(data, report):
+    train, test = data
+    model = sf.fit(train, lam=2.0, clip=(1, 5))
+    page = report(model, "test.parquet", "--train", "train.parquet", "--top", 3)
+    found = sf.evaluate(model, test, k=3, exclude=train)
+    for name, key in (("NDCG", "ndcg"), ("Hit rate", "hit_rate")):
+        expected = [found[key], found[f"popular_{key}"]]
+        assert list(map(float, page.row(name))) == pytest.approx(expected, rel=1e-3)
+    assert "no better than the most popular" not in page.text
+    test.assign(rating=train.rating.min()).to_parquet("disliked.parquet")
+    assert "has no new ratings of" in report(model, "disliked.parquet").text
+
+
 def test_the_training_data_alone_gives_the_certificate_and_a_caution(data, report):
     page = report(sf.fit(data[0], lam=1.0, rank=1, max_iter=2), "train.parquet")
     for words in ("flatter", "Lower bound", "without meeting its tolerance", "holds no path"):

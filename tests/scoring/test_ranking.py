@@ -53,7 +53,7 @@ def test_the_metrics_follow_their_definitions(k, seen, monkeypatch):
     for prefix in ("", "popular_"):
         pairs = lists_and_likes(k, seen, popular=bool(prefix))
         assert [found[prefix + name] for name in METRICS] == pytest.approx(by_definition(pairs, k))
-    assert (found["k"], found["users"]) == (k, len(pairs))
+    assert (found["k"], found["users"], found["liked_from"]) == (k, len(pairs), 4)
     assert sf.evaluate(MODEL, TEST).items() < found.items()
 
 
