@@ -66,17 +66,15 @@ def evaluate(
 
 def read_for(model: ModelData, data: Any, reading: ReadOptions, session: Any = None) -> Data:
     """Read events for an implicit model, and ratings for any other."""
-    kind = {"events": True} if getattr(model.options, "implicit", False) else {}
     if session is None:
-        return read_local(data, reading, **kind)
-    return read_spark(data, reading, session, **kind)
+        return read_local(data, reading, events=model.options.implicit)
+    return read_spark(data, reading, session, events=model.options.implicit)
 
 
 def measure(
     model: ModelData, test: Data, k: int | None, exclude: Data | None, staging: Staging = None
 ) -> dict[str, Any]:
     """`evaluate`, on data that has been read."""
-    implicit = getattr(model.options, "implicit", False)
     facts = errors.evaluate(model, test, staging)  # which also refuses bad rows on Spark
     if facts["unknown"] > facts["count"] / 2:
         warnings.warn(
@@ -86,7 +84,7 @@ def measure(
             DataWarning,
             stacklevel=3,
         )
-    if implicit:
+    if model.options.implicit:
         facts = {name: facts[name] for name in ("count", "unknown")}
     elif k is None and exclude is None:
         return facts
@@ -121,7 +119,7 @@ def judge_lists(
     items = len(model.items.ids)
     popular = tally(ranking.most_popular(model), *arguments).report(items)
     baseline = {f"popular_{name}": value for name, value in popular.items()}
-    liked = {} if getattr(model.options, "implicit", False) else {"liked_from": float(f"{bar:.5g}")}
+    liked = {} if model.options.implicit else {"liked_from": float(f"{bar:.5g}")}
     return {"k": k, **liked, "users": ours.users, **ours.report(items), **baseline}
 
 
@@ -130,7 +128,7 @@ def _rows(data: Data) -> Any:
 
 
 def what_is_liked(model: ModelData) -> str:
-    if getattr(model.options, "implicit", False):
+    if model.options.implicit:
         return "events with a positive value"
     return f"ratings of {ranking.least_liked(model):.4g} or more"
 
@@ -140,7 +138,7 @@ def why_lists_are_weak(model: ModelData, facts: dict[str, Any]) -> str | None:
     if facts["ndcg"] > facts["popular_ndcg"] * (1 + 1e-9):  # sums of equal lists differ by rounding
         return None
     remedy = "A fit to ratings predicts ratings; for lists, fit with implicit=True (--implicit)."
-    if getattr(model.options, "implicit", False):
+    if model.options.implicit:
         remedy = 'Leave alpha and lam at "auto", or fit on more events.'
     return (
         f"The model's lists do no better than the most popular items: NDCG at {facts['k']} is "

@@ -46,10 +46,8 @@ def fit_table(
     values: np.ndarray, options: FitOptions, standardize: Any, progress: bool | None
 ) -> Imputation:
     """`standardize` is True, False or "auto"."""
-    if getattr(options, "implicit", False):
-        raise InputError(
-            "An implicit fit ranks items, and cannot fill gaps. Leave out --implicit."
-        )
+    if options.implicit:
+        raise InputError("An implicit fit ranks items, and cannot fill gaps. Leave out --implicit.")
     check_choice("standardize", standardize, ("auto", True, False))
     refuse_dense(values.shape, copies=3)
     counts = np.count_nonzero(~np.isnan(values), axis=0)

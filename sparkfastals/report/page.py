@@ -42,7 +42,7 @@ def render(model: ModelData, name: str, findings: Findings) -> str:
         "Spectrum": _spectrum(model),
         "Recommendations": _lists(model, findings.lists),
     }
-    if not getattr(model.options, "implicit", False):
+    if not model.options.implicit:
         sections["Error by user activity"] = _activity(model, findings.accuracy)
         sections["Certificate"] = _certificate(model, findings.certificate)
     if findings.accuracy:

@@ -31,7 +31,7 @@ class Tally:
 
 def least_liked(model: ModelData) -> float:
     """The value from which a pair is liked: any positive event, or the scale's top quarter."""
-    if getattr(model.options, "implicit", False):
+    if model.options.implicit:
         return float(np.finfo(np.float64).tiny)
     ends = np.array([model.training.low, model.training.high], np.float64)
     low, high = np.clip(ends, *model.options.clip or (-np.inf, np.inf))

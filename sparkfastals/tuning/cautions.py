@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from sparkfastals.engines.base import ITEMS, USERS, Engine
+from sparkfastals.engines.base import ITEMS, Block, Engine
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Cells, Chain, Standardization
 from sparkfastals.errors import DataWarning
@@ -28,7 +29,7 @@ _MARGIN = 0.03  # of the error: about what the users' biases lose by fitting pur
 
 def caution_before(data: Ingested, options: FitOptions) -> None:
     """Warn of ratings that are all the same, and of columns in different units."""
-    if getattr(options, "implicit", False):
+    if options.implicit:
         return
     if data.moments.low == data.moments.high:
         _warn(
@@ -71,12 +72,12 @@ def units_differ(counts: Array, centres: Array, spreads: Array, steps: Callable[
 
 
 def _items_differ(data: Ingested, options: FitOptions) -> bool:
-    if data.engine.shape[ITEMS] > _MOST_ITEMS:
+    if data.engine.shape[ITEMS] > _MOST_ITEMS or data.engine.parted == ITEMS:
         return False
-    counts = np.asarray(data.counts[ITEMS])
+    counts = data.counts[ITEMS]
     # Nothing is subtracted, so that a column of small values keeps its digits.
     unit = max(-data.moments.low, data.moments.high, 1e-300)
-    with data.engine.view(Standardization(options.dtype, 0.0, unit)) as view:
+    with data.engine.view(Chain(_unweighted, Standardization(options.dtype, 0.0, unit))) as view:
         means, squares, _ = _sums(view, options.dtype) / np.maximum(counts, 1)
         spreads = np.sqrt(np.maximum(squares - means**2, 0))
         spreads[spreads <= _ROUNDING * np.abs(means)] = 0
@@ -89,27 +90,33 @@ def _items_differ(data: Ingested, options: FitOptions) -> bool:
         return units_differ(counts, means * (not centred), spreads, steps)
 
 
-def caution_after(data: Ingested, held_out: Cells, problem: Problem, error: float) -> None:
+def _unweighted(block: Block) -> Block:
+    return replace(block, weights=None)
+
+
+def caution_after(
+    data: Ingested, held_out: Cells, problem: Problem, count: float, error: float
+) -> None:
     """Warn if a fit to `problem`, the rest of `held_out`, clearly loses to the column means.
 
-    `error` is its least error on `held_out`, in the problem's units. Being level with the means is
-    no fault, since they may be all that there is to know.
+    `count` is the held-out entries' total weight, and `error` the least error on them, in the
+    problem's units. Being level with the means is no fault: they may be all that there is to know.
     """
-    shape, moments, options = data.engine.shape, data.moments, problem.options
-    if shape[ITEMS] > max(_MOST_ITEMS, shape[USERS]) or moments.low == moments.high:
+    moments, options = data.moments, problem.options
+    if data.engine.parted == ITEMS or moments.low == moments.high:
         return
     spread = math.sqrt(moments.squares / moments.count)
     plain = Standardization(options.dtype, moments.mean, spread)
     with data.engine.view(Chain(held_out.rest, plain)) as view:
-        means = _sums(view, options.dtype)[0] / np.maximum(problem.counts[ITEMS], 1)
-    count = moments.count - problem.entries
+        means = _sums(view, options.dtype)[0] / np.maximum(problem.counts[ITEMS], 1e-300)
     with data.engine.view(Chain(held_out, plain)) as view:
         _, squares, sizes = _sums(view, options.dtype, means).sum(axis=1) / count
     baseline = spread * (sizes if options.robust else math.sqrt(squares))
     error *= problem.standardization.unit
-    if error > max(baseline * (1 + _MARGIN + count**-0.5), 1e-3 * spread):
+    chance = (moments.count * (held_out.high - held_out.low)) ** -0.5
+    if error > max(baseline * (1 + _MARGIN + chance), 1e-3 * spread):
         _warn(
-            f"The fit does worse than each column's (item's) mean: on {count:,} held-out entries "
+            f"The fit does worse than each column's (item's) mean: on held-out entries "
             f"its {'MAE' if options.robust else 'RMSE'} is {error:.4g} against {baseline:.4g}. "
             + (
                 "Use SoftImputer(standardize=True) (impute --standardize), or the means."
@@ -121,10 +128,10 @@ def caution_after(data: Ingested, held_out: Cells, problem: Problem, error: floa
 
 def _sums(view: Engine, dtype: str, centres: Array | None = None) -> Array:
     """The items' Σ r, Σ r² and Σ |r| about their centres, as three rows."""
-    factors = Factors.zeros(view.shape, dtype)
+    factors = Factors.zeros(view, dtype)
     if centres is not None:
         factors = factors.updated(ITEMS, factors.b, centres.astype(dtype))
-    return np.asarray(row_sums(view, factors, ITEMS)).T
+    return row_sums(view, factors, ITEMS).T
 
 
 def _warn(message: str) -> None:

@@ -121,13 +121,12 @@ def test_columns_in_different_units_are_standardized():
     np.testing.assert_allclose(SoftImputer().fit_transform(given * units) / units, filled, 1e-4)
 
 
-@pytest.mark.parametrize("clip", [(0, 1e9), (1, 500)])
+@pytest.mark.parametrize("clip", [(1, None), (-np.inf, 500), (1, 500)])
 def test_a_clip_leaves_standardizing_on(clip):
     wine = load_wine().data
     given = np.where(np.random.default_rng(0).random(wine.shape) < 0.2, np.nan, wine)
     free = SoftImputer().fit_transform(given)
-    low, high = clip
-    expected = np.where(np.isnan(given), np.clip(free, low, high), given)
+    expected = np.where(np.isnan(given), np.clip(free, *clip), given)
     np.testing.assert_array_equal(SoftImputer(clip=clip).fit_transform(given), expected)
 
 

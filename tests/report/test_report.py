@@ -1,9 +1,11 @@
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 
 import sparkfastals as sf
+from sparkfastals.options import FitOptions
 from tests.scoring.support import made_up, triples
 from tests.support import low_rank
 
@@ -108,6 +110,20 @@ def test_lists_are_judged_beside_the_most_popular_items(data, report):
     assert "no better than the most popular" not in page.text
     test.assign(rating=train.rating.min()).to_parquet("disliked.parquet")
     assert "has no new ratings of" in report(model, "disliked.parquet").text
+
+
+def test_an_implicit_model_has_lists_and_no_errors_or_certificate(data, report):
+    for name, table in zip(("seen", "new"), data, strict=True):
+        table.loc[[*table.index, *table.index[:9]], ["user", "item"]].to_parquet(
+            f"{name}.parquet", index=False
+        )
+    model = replace(sf.fit(data[0], lam=2.0), options=FitOptions(implicit=True))
+    page = report(model, "new.parquet", "--train", "seen.parquet")
+    assert "events with a positive value" in page.text
+    assert len(page.row("Recall")) == 2
+    for words in ("RMSE", "Certificate", "Largest errors"):
+        assert words not in page.text
+    assert "Give held-out data" in report(model, "seen.parquet").text
 
 
 def test_the_training_data_alone_gives_the_certificate_and_a_caution(data, report):

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import sparkfastals as sf
+from sparkfastals.options import FitOptions
 from sparkfastals.scoring import recommend
 from sparkfastals.scoring.ranking import METRICS
 from tests.scoring.support import made_up, some_ratings, sorted_top
@@ -99,6 +100,17 @@ def test_a_rating_is_liked_in_the_top_quarter_of_the_scale(scale, clip, liked):
     for kind in (np.float32, np.float64):
         test = pd.DataFrame({"user": users, "item": 10, "rating": np.array(scale, kind)})
         assert sf.evaluate(model, test, k=1)["users"] == liked
+
+
+def test_an_implicit_model_is_judged_by_its_lists_of_positive_events():
+    model = replace(MODEL, options=FitOptions(implicit=True))
+    test = TEST[TEST.user != 1]
+    clicks = sf.evaluate(model, test.loc[test.rating >= 4, ["user", "item"]])
+    signed = sf.evaluate(model, test.assign(rating=np.floor(test.rating) - 3))  # 0 is not liked
+    stars = sf.evaluate(MODEL, test, k=10)
+    assert stars.keys() - clicks.keys() == {"rmse", "mae", "nmae", "liked_from"}
+    for name in ("k", "users", *METRICS, "popular_ndcg"):
+        assert clicks[name] == signed[name] == stars[name]
 
 
 def test_lists_that_lose_to_popularity_draw_a_warning(recwarn):

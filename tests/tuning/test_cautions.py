@@ -52,7 +52,8 @@ def after(data, **options):
     options, held_out = FitOptions(rank=4, **options), Cells(0, 0.0, 0.1)
     with sf.observed(data) as blocks, prepare(blocks._ingested, options, held_out.rest) as problem:
         error = min(p.error for p in choose_lambda(blocks._ingested, options, Monitor()).points)
-        return said(caution_after, blocks._ingested, held_out, problem, error)
+        count = blocks.entries - problem.entries
+        return said(caution_after, blocks._ingested, held_out, problem, count, error)
 
 
 @pytest.mark.parametrize("name", TABLES)
@@ -76,6 +77,7 @@ def test_the_remedy_for_units_beats_the_column_means_and_ends_the_warning():
 
 def test_ratings_that_are_all_the_same_point_to_implicit():
     assert "implicit=True" in before(NOISE * 0 + 1)
+    assert not before(NOISE * 0 + 1, implicit=True)
     assert not after(NOISE * 0 + 1)
 
 
