@@ -58,7 +58,16 @@ class Model(ModelData):
             )
         return predict_positions(self, *np.broadcast_arrays(rows, columns))
 
-    def recommend(self, users: Any = None, k: int = 10, exclude: Any = None, **options: Any) -> Any:
+    def recommend(
+        self,
+        users: Any = None,
+        k: int = 10,
+        exclude: Any = None,
+        *,
+        items: Any = None,
+        min_count: int | None = None,
+        **options: Any,
+    ) -> Any:
         """Each user's k best items.
 
         Parameters
@@ -69,25 +78,33 @@ class Model(ModelData):
             A user gets fewer where fewer remain.
         exclude : anything that `fit` takes, optional
             Pairs to leave out, such as the training data. `options` say how to read it.
+        items : sequence of ids, or a Spark DataFrame of one column, optional
+            Rank only these, such as what is in stock.
+        min_count : int, optional
+            Rank only the items with at least so many ratings in training. Unless it is given,
+            there is a warning when items with few ratings crowd the lists.
 
         Returns
         -------
-        pyarrow.Table, or a Spark DataFrame if `users` or `exclude` is one
+        pyarrow.Table, or a Spark DataFrame if `users`, `exclude` or `items` is one
             Of user, item, rank (from 1) and score, which is the prediction. Items are ranked
             before clipping, and the lower id wins a tie.
         """
         from sparkfastals.api.recommending import recommend
 
-        return recommend(self, users, k, exclude, options)
+        return recommend(self, users, k, exclude, options, items, min_count)
 
-    def similar_items(self, items: Any = None, k: int = 10) -> pa.Table:
+    def similar_items(
+        self, items: Any = None, k: int = 10, *, min_count: int | None = None
+    ) -> pa.Table:
         """For each of `items` (by default all), the k others whose factors point most alike.
 
-        Returns a table of item, similar, rank and score, which is a cosine.
+        Returns a table of item, similar, rank and score, which is a cosine. Only items with
+        `min_count` ratings are listed: by default 5, or fewer if it takes that to find k.
         """
         from sparkfastals.scoring.recommend import similar_items
 
-        return similar_items(self, items, k)
+        return similar_items(self, items, k, min_count)
 
     def fold_in(self, data: Any, side: str = "users", **options: Any) -> "Model":
         """A new model that also has the users of `data`, found without a refit.

@@ -5,36 +5,62 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.core.entries import SparkEntries
-from sparkfastals.engines.base import ITEMS, USERS
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame, read_local, read_spark
 from sparkfastals.model.data import ModelData
 from sparkfastals.options import EngineOptions, split_keywords
 from sparkfastals.scoring import recommend as in_process
+from sparkfastals.scoring.spark.predictions import id_column
 from sparkfastals.scoring.spark.recommend import recommend_frame
 
 
-def recommend(model: ModelData, users: Any, k: int, exclude: Any, keywords: dict[str, Any]) -> Any:
+def recommend(
+    model: ModelData,
+    users: Any,
+    k: int,
+    exclude: Any,
+    keywords: dict[str, Any],
+    items: Any = None,
+    min_count: int | None = None,
+) -> Any:
     in_process.check_k(k)
     reading, engine = split_keywords(keywords, ReadOptions, EngineOptions)
-    frames = [given for given in (users, exclude) if is_spark_frame(given)]
+    frames = [given for given in (users, exclude, items) if is_spark_frame(given)]
     if not frames:
-        return in_process.recommend(model, users, k, _pairs(exclude, reading))
-    if users is frames[0]:
-        if len(users.columns) != 1:
-            raise InputError(
-                f"The users' DataFrame has {len(users.columns)} columns. Select the one of ids."
-            )
-        users = users.toDF("user")
+        table = in_process.recommend(
+            model, users, k, _pairs(exclude, reading), items, min_count or 0
+        )
+        if items is None and min_count is None:
+            in_process.warn_of_thin_lists(model, k, table)
+        return table
+    if is_spark_frame(users):
+        users = _one_column(users, "user")
+    if is_spark_frame(items):
+        items = [row[0] for row in _one_column(items, "item").dropna().distinct().collect()]
+    if items is None and min_count is None:
+        in_process.warn_of_thin_lists(model, k)
     session = frames[0].sparkSession
-    seen: SparkEntries | None = None
-    if exclude is not None:
-        seen = read_spark(exclude, reading, session, ratings=False)
+    seen = None if exclude is None else read_spark(exclude, reading, session, ratings=False).frame
     return recommend_frame(
-        model, session, k, subset=users, exclude=seen and seen.frame, staging=engine.staging
+        model,
+        session,
+        k,
+        subset=users,
+        exclude=seen,
+        staging=engine.staging,
+        items=items,
+        min_count=min_count or 0,
     )
+
+
+def _one_column(frame: Any, role: str) -> Any:
+    if len(frame.columns) != 1:
+        raise InputError(
+            f"The {role}s' DataFrame has {len(frame.columns)} columns. Select the one of ids."
+        )
+    frame = frame.toDF(role)
+    return frame.select(id_column(frame, role, role)[0].alias(role))
 
 
 def _pairs(data: Any, reading: ReadOptions) -> pa.Table | None:
@@ -43,6 +69,7 @@ def _pairs(data: Any, reading: ReadOptions) -> pa.Table | None:
     if not hasattr(data, "_ingested"):  # which an `Observed` has; its module would load numba
         return read_local(data, reading, ratings=False).table
     from sparkfastals.api.observing import ingested
+    from sparkfastals.engines.base import ITEMS, USERS
 
     with ingested(data, reading, EngineOptions()) as blocks:
         if blocks.engine.name != "local":

@@ -44,12 +44,14 @@ def inspect(
             "INPUT goes with --certify or --residuals K. Give the training data and one of them, "
             "or neither."
         )
-    model = load(path)
+    model = load(path, parted=True)
     facts = _describe(model, as_json)
     if source is not None:
         from sparkfastals.api import diagnosing
         from sparkfastals.api.observing import observe
+        from sparkfastals.model.parts import whole
 
+        model = whole(model)
         if certify:
             diagnosing.check_certifiable(model)
         with where.session() as session, observe(source, reading, engine, session) as data:
@@ -63,12 +65,17 @@ def inspect(
 
 
 def _describe(model: Any, as_json: bool) -> dict[str, Any]:
-    from sparkfastals.model.data import summary
+    from sparkfastals.model.data import open_ends, summary
+    from sparkfastals.model.parts import singular_values
 
-    facts = summary(model) | {"mean": model.mean, "singular_values": model.d.tolist()}
+    facts = summary(model) | {
+        "mean": model.mean,
+        "singular_values": singular_values(model).tolist(),
+    }
     if as_json:
         training = model.training
-        facts |= {"options": vars(model.options), "history": model.history, "path": training.path}
+        options = vars(model.options) | {"clip": open_ends(model.options.clip)}
+        facts |= {"options": options, "history": model.history, "path": training.path}
     else:
         shown = ("center", "scale", "weighting", "clip", "dtype", "seed")
         facts |= {name: getattr(model.options, name) for name in shown}

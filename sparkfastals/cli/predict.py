@@ -29,16 +29,17 @@ def predict(
     from sparkfastals.engines.spark.workers import explain_failures
     from sparkfastals.io.spark.writing import write_frame
     from sparkfastals.io.write import kind_of
+    from sparkfastals.model.parts import whole
     from sparkfastals.model.storage import load
     from sparkfastals.scoring.spark.predictions import count_pairs, predict_frame
 
     kind_of(out)
     serving.protect_inputs(out, source, model=path)
-    model = load(path)
+    model = load(path, parted=True)
     with where.session() as session, explain_failures():
         pairs = serving.read_input(source, reading, session, ratings=False)
         if session is None:
-            count = _write_in_process(model, pairs, out)
+            count = _write_in_process(whole(model), pairs, out)
         else:
             count = count_pairs(pairs)
             write_frame(predict_frame(model, pairs, staging), out)

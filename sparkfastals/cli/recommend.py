@@ -20,6 +20,12 @@ from sparkfastals.errors import DataWarning
 @click.option(
     "--user", "users", metavar="ID", multiple=True, help="Only this user. May be repeated."
 )
+@click.option(
+    "--items",
+    metavar="FILE",
+    help="Rank only these: an id on each line, or a CSV or Parquet table with a column of items.",
+)
+@click.option("--min-count", type=int, metavar="N", help="Rank only items with N ratings or more.")
 @serving.out_option
 @reading_options
 @spark_options
@@ -31,6 +37,8 @@ def recommend(
     top: int,
     exclude: str | None,
     users: tuple[str, ...],
+    items: str | None,
+    min_count: int | None,
     out: str,
     reading: Any,
     where: Where,
@@ -40,24 +48,32 @@ def recommend(
     """Write user, item, rank and score for each user's best items."""
     from sparkfastals.core.locations import redact
     from sparkfastals.engines.spark.workers import explain_failures
+    from sparkfastals.io.listed import read_items
     from sparkfastals.io.spark.writing import write_frame
     from sparkfastals.io.write import kind_of, write_table
     from sparkfastals.model.storage import load
-    from sparkfastals.scoring.recommend import check_k, recommend_tables
+    from sparkfastals.scoring.recommend import check_k, recommend_tables, warn_of_thin_lists
     from sparkfastals.scoring.spark.recommend import recommend_frame
 
     check_k(top)
     kind_of(out)
-    serving.protect_inputs(out, exclude, model=path)
-    model = load(path)
+    serving.protect_inputs(out, exclude, items, model=path)
+    model = load(path, parted=True)
     asked = _as_in_model(model, users) if users else None
+    only: dict[str, Any] = {
+        "items": None if items is None else read_items(items, reading),
+        "min_count": min_count or 0,
+    }
+    if items is None and min_count is None:
+        warn_of_thin_lists(model, top)
     with where.session() as session, explain_failures():
         seen = serving.read_input(exclude, reading, session, ratings=False) if exclude else None
         if session is None:
-            write_table(recommend_tables(model, asked, top, seen and seen.table), out)
+            write_table(recommend_tables(model, asked, top, seen and seen.table, **only), out)
         else:
+            pairs = seen and seen.frame
             frame = recommend_frame(
-                model, session, top, subset=asked, exclude=seen and seen.frame, staging=staging
+                model, session, top, subset=asked, exclude=pairs, staging=staging, **only
             )
             write_frame(frame, out)
     count = len(set(users)) or len(model.users.ids)
@@ -66,14 +82,20 @@ def recommend(
 
 def _as_in_model(model: Any, users: tuple[str, ...]) -> Any:
     """The ids in the model's own type, unless some are not in it."""
-    from sparkfastals.core.ids import lookup
+    from sparkfastals.core.ids import as_ids
+    from sparkfastals.model.parts import picked
 
-    rows = lookup(model.users.ids, users)
-    if rows.min() >= 0:
-        return model.users.ids.take(rows)
+    side, found = picked(model.users, as_ids(users))
+    if found.all():
+        return side.ids.cast(model.users.ids.type)
+    best = (
+        "most popular items"
+        if model.options.implicit
+        else "items with the highest bias"
+    )
     warnings.warn(
-        f"The model does not know {(rows < 0).sum():,} of these users, such as "
-        f"{users[rows.argmin()]!r}. They get the items with the highest bias.",
+        f"The model does not know {(~found).sum():,} of these users, such as "
+        f"{users[found.argmin()]!r}. They get the {best}.",
         DataWarning,
         stacklevel=2,
     )

@@ -32,13 +32,14 @@ def read_input(source: str, reading: Any, session: Any, ratings: bool = True) ->
 def protect_inputs(out: str, *inputs: str | None, model: str | None = None) -> None:
     """Refuse a result that would take the place of an input, or of one of the model's files."""
     from sparkfastals.core.locations import locate
+    from sparkfastals.model.storage import is_model_file
 
     def resolved(path: Any) -> str:
         place = locate(path)
         return os.path.realpath(place.path) if place.is_local else place.path
 
     target = resolved(out)
-    names = ("model.json", "users.parquet", "items.parquet", "current.json")
+    names = ["current.json", *filter(is_model_file, [target.rpartition("/")[2]]), "model.json"]
     kept: list[Any] = [*filter(None, inputs), *(locate(model) / name for name in names if model)]
     for given in kept:
         if f"{resolved(given)}/".startswith(f"{target}/") and not target.startswith("/dev/"):

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import tempfile
 import uuid
 from dataclasses import dataclass
 from urllib.parse import quote, unquote
@@ -14,6 +15,7 @@ from sparkfastals.errors import InputError
 
 _URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
 _URI_SIGNS = "%/:?@&=+;,[]"  # any other character in a URI stands for itself
+_OBJECT_STORES = ("s3", "gcs", "abfs")
 TEMPORARY_SUFFIX = ".sparkfastals-tmp"
 
 
@@ -41,11 +43,25 @@ class Location:
     def is_local(self) -> bool:
         return isinstance(self.filesystem, fs.LocalFileSystem)
 
+    @property
+    def is_object_store(self) -> bool:
+        """Whether there are only keys: a folder need not be made, and a move is a copy at best."""
+        return self.filesystem.type_name in _OBJECT_STORES
+
     def is_file(self) -> bool:
-        return self.filesystem.get_file_info(self.path).type == fs.FileType.File
+        return self._kind() == fs.FileType.File
 
     def is_folder(self) -> bool:
-        return self.filesystem.get_file_info(self.path).type == fs.FileType.Directory
+        return self._kind() == fs.FileType.Directory
+
+    def _kind(self) -> fs.FileType:
+        try:
+            return self.filesystem.get_file_info(self.path).type
+        except OSError as error:
+            # A role that is limited to the keys below "a/b/" may not ask about the key "a/b".
+            if not (self.is_object_store and "ACCESS_DENIED" in str(error)):
+                raise
+            return fs.FileType.Directory if self.children() else fs.FileType.NotFound
 
     def children(self) -> list[str]:
         """The names in this folder, sorted; none if it does not exist."""
@@ -53,7 +69,29 @@ class Location:
         return sorted(info.base_name for info in found)
 
     def make_folder(self) -> None:
-        self.filesystem.create_dir(self.path, recursive=True)
+        if not self.is_object_store:  # where it would need rights to the bucket and each parent
+            self.filesystem.create_dir(self.path, recursive=True)
+
+    def check_writable(self) -> None:
+        """Try a write in this folder, which need not exist, and leave nothing behind."""
+        try:
+            if self.is_local:
+                existing = self.path
+                while not os.path.exists(existing):
+                    existing = os.path.dirname(existing)
+                with tempfile.TemporaryFile(dir=existing, buffering=0) as file:
+                    file.write(b"trial")
+            else:
+                self.make_folder()
+                trial = self / f".{uuid.uuid4().hex[:8]}{TEMPORARY_SUFFIX}"
+                trial.write(b"trial")
+                trial.delete_file()
+        except OSError as error:
+            cause = redact(error.strerror or str(error)).rstrip(".")
+            raise InputError(
+                f"Cannot write {self}: {cause}. Name a writable folder, or check your rights to "
+                "write and delete there, and the free space."
+            ) from None
 
     def read(self) -> pa.Buffer:
         with self.filesystem.open_input_file(self.path) as source:
@@ -61,11 +99,24 @@ class Location:
 
     def write(self, content: bytes | pa.Buffer) -> None:
         """Write the file so that a reader sees the old content or the new, never a part."""
-        if not self.is_local:  # an object store shows an object only once it is complete
-            with self.filesystem.open_output_stream(self.path, compression=None) as sink:
-                sink.write(content)
-            return
         temporary = f"{self.path}.{uuid.uuid4().hex[:8]}{TEMPORARY_SUFFIX}"
+        if self.is_local:
+            self._write_on_disk(content, temporary)
+        elif self.filesystem.type_name != "abfs":  # an object shows only once it is complete
+            self._upload(content, self.path)
+        else:  # but opening a blob on Azure empties it
+            try:
+                self._upload(content, temporary)
+                self.filesystem.copy_file(temporary, self.path)
+            finally:
+                with contextlib.suppress(OSError):
+                    self.filesystem.delete_file(temporary)
+
+    def _upload(self, content: bytes | pa.Buffer, path: str) -> None:
+        with self.filesystem.open_output_stream(path, compression=None) as sink:
+            sink.write(content)
+
+    def _write_on_disk(self, content: bytes | pa.Buffer, temporary: str) -> None:
         try:
             with open(temporary, "wb") as file:
                 file.write(content)
@@ -77,8 +128,13 @@ class Location:
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(temporary)
 
-    def move(self, target: "Location") -> None:
-        self.filesystem.move(self.path, target.path)
+    def move(self, target: "Location", content: bytes | pa.Buffer | None = None) -> None:
+        """Give the file another name. Its `content`, if at hand, spares an object store a read."""
+        if self.is_object_store:  # S3 copies at most 5 GB, and Azure may have no move at all
+            target.write(self.read() if content is None else content)
+            self.delete_file()
+        else:
+            self.filesystem.move(self.path, target.path)
 
     def delete_file(self) -> None:
         with contextlib.suppress(FileNotFoundError):
@@ -108,6 +164,11 @@ def locate(path: "str | os.PathLike[str] | Location") -> Location:
     elif text.startswith("dbfs:/"):  # Databricks mounts these on the driver
         text = "/" + text[5:].lstrip("/")
         text = text if text.startswith("/Volumes/") else "/dbfs" + text
+        if not os.path.isdir(mount := "/" + text.split("/")[1]):
+            raise InputError(
+                f"Cannot open {name}: {mount} is not mounted on this machine. Databricks' standard "
+                "and serverless compute have no /dbfs: name a volume (/Volumes/...) or a bucket."
+            )
     if not _URI.match(text):
         return Location(fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(text)), name)
     try:

@@ -17,6 +17,7 @@ from sparkfastals.ml.persistence import Persistent
 from sparkfastals.ml.summary import lambda_per_reg_param
 from sparkfastals.ml.transformer import MEAN_RATING, SoftImputeALSModel
 from sparkfastals.options import METHODS, EngineOptions, FitOptions, check_choice, check_number
+from sparkfastals.scoring.spark.keeping import lasting
 from sparkfastals.tuning.monitor import FitMonitor
 
 _ALS_METHODS = ("softimpute-als", "als")
@@ -53,7 +54,8 @@ class SoftImputeALS(Estimator, EstimatorParams, Persistent):
             rating_col=given["ratingCol"],
             duplicates=given["duplicates"],
         )
-        engine = EngineOptions(staging=given["staging"])
+        blocks = [given[name] for name in ("numUserBlocks", "numItemBlocks") if self.isSet(name)]
+        engine = EngineOptions(max(blocks, default=None), given["staging"])
         with (
             ingested(dataset, reading, engine) as data,
             serial_blas(),
@@ -66,6 +68,7 @@ class SoftImputeALS(Estimator, EstimatorParams, Persistent):
             data.engine.check_capacity(options.rank, options.dtype)
             # As in Spark, reaching `rank` or `maxIter` is no cause for a warning.
             model = fitting.fit_ingested(data, options, None, monitor, began)
+            model = lasting(model, given["staging"])
         notes = model.training.notes | {MEAN_RATING: data.moments.mean}
         fitted = SoftImputeALSModel(replace(model, training=replace(model.training, notes=notes)))
         fitted._session = dataset.sparkSession

@@ -2,16 +2,17 @@
 
 import functools
 import math
-from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyspark.sql import types
 
-from sparkfastals.model.data import ModelData
-from sparkfastals.scoring.spark.recommend import spark_type
+from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.parted import Parted
+from sparkfastals.scoring.spark.buckets import Bucket, by_bucket
+from sparkfastals.scoring.spark.keeping import reachable
+from sparkfastals.scoring.spark.predictions import spark_type
 from sparkfastals.scoring.spark.shipping import Staging, ship
 
 _TASK_VALUES = 1 << 24
@@ -22,13 +23,16 @@ _TYPES = {
 }
 
 
-def id_type(ids: pa.Array) -> str:
+def id_type(side: Side) -> str:
     """Spark's ALS returns int whatever it was given, so do that wherever the ids allow."""
-    if ids.type == pa.int64():
-        low, high = (bound.as_py() for bound in pc.min_max(ids).values())
+    if side.ids.type == pa.int64():
+        if isinstance(side, Parted):
+            low, high = int(side.parts[0].first), int(side.parts[-1].last)
+        else:
+            low, high = side.ids[0].as_py(), side.ids[-1].as_py()
         if low >= -(2**31) and high < 2**31:
             return "int"
-    return spark_type(ids)
+    return spark_type(side)
 
 
 def has_offsets(model: ModelData) -> bool:
@@ -41,35 +45,34 @@ def width(model: ModelData) -> int:
 
 def factor_frame(model: ModelData, session: Any, side: str, staging: Staging) -> Any:
     """A row of `id` and `features` for each of the "users" or "items"."""
-    ids = getattr(model, side).ids
-    spark_kind, arrow_kind = _TYPES[id_type(ids)]
+    model = reachable(model, session, staging)
+    own = getattr(model, side)
+    spark_kind, arrow_kind = _TYPES[id_type(own)]
     schema = types.StructType().add("id", spark_kind, nullable=False)
     schema.add("features", types.ArrayType(types.FloatType(), containsNull=False))
-    rows = session.range(0, len(ids), 1, math.ceil(len(ids) * width(model) / _TASK_VALUES))
-    write = functools.partial(_batches, ship(model, session, staging), side, arrow_kind)
-    return rows.mapInArrow(write, schema)
+    step = max(_TASK_VALUES // width(model), 1)
+    count = len(own.parts) if isinstance(own, Parted) else math.ceil(len(own.ids) / step)
+    write = functools.partial(_batches, ship(model, session, staging), side, arrow_kind, step)
+    return by_bucket(session, own, count, write, schema)
 
 
 def _batches(
-    shipped: Any, side: str, kind: pa.DataType, batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
+    shipped: Any, side: str, kind: pa.DataType, step: int, bucket: Bucket
+) -> list[pa.RecordBatch]:
     element = pa.list_(pa.field("element", pa.float32(), nullable=False))
     schema = pa.schema([pa.field("id", kind, nullable=False), ("features", element)])
-    for batch in batches:
-        rows = batch.column(0).to_numpy()
-        features = _features(shipped.value, side, rows)
-        offsets = np.arange(len(rows) + 1, dtype=np.int32) * features.shape[1]
-        lists = pa.ListArray.from_arrays(offsets, features.ravel(), type=element)
-        ids = getattr(shipped.value, side).ids.take(rows).cast(kind)
-        yield pa.record_batch([ids, lists], schema=schema)
+    own = bucket.share(getattr(shipped.value, side), step)
+    features = _features(shipped.value, side, own)
+    offsets = np.arange(len(features) + 1, dtype=np.int32) * features.shape[1]
+    lists = pa.ListArray.from_arrays(offsets, features.ravel(), type=element)
+    return pa.table([own.ids.cast(kind), lists], schema=schema).to_batches(10_000)
 
 
-def _features(model: ModelData, side: str, rows: np.ndarray) -> np.ndarray:
+def _features(model: ModelData, side: str, own: Side) -> np.ndarray:
     """The factors, zeros up to the rank asked for, then (mean + bias, 1) or (1, bias)."""
-    own = getattr(model, side)
-    features = np.zeros((len(rows), width(model)), np.float32)
-    features[:, : model.rank] = own.factors[rows] * own.scale[rows, None]
+    features = np.zeros((len(own.ids), width(model)), np.float32)
+    features[:, : model.rank] = own.factors * own.scale[:, None]
     if has_offsets(model):
-        bias = own.bias[rows]
-        features[:, -2], features[:, -1] = (model.mean + bias, 1) if side == "users" else (1, bias)
+        ends = (model.mean + own.bias, 1) if side == "users" else (1, own.bias)
+        features[:, -2], features[:, -1] = ends
     return features

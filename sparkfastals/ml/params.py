@@ -13,6 +13,7 @@ from sparkfastals.options import CENTERS, METHODS, SCALES, check_choice
 COLD_START_STRATEGIES = ("nan", "drop", "fallback")
 _LACKING = {"implicitPrefs": "implicit feedback", "nonnegative": "non-negative factors"}
 _IGNORED = "accepted from programs written for Spark's ALS; it has no effect"
+_BLOCKS = "the blocks on each side: the greater of the two that are set, and by size if neither is"
 
 P = TypeVar("P", bound="ModelParams")
 
@@ -56,7 +57,7 @@ class ModelParams(Params):
         "nan",
     )
     staging = _param(
-        "on Spark Connect, a shared folder for what cannot be cached or sent", To.toString
+        "a folder shared with the cluster, for what cannot be cached or sent", To.toString
     )
     blockSize = _param(_IGNORED, To.toInt, 4096)
 
@@ -125,8 +126,8 @@ class EstimatorParams(ModelParams):
     implicitPrefs = _param("only False is supported", To.toBoolean, False)
     nonnegative = _param("only False is supported", To.toBoolean, False)
     alpha = _param(_IGNORED, To.toFloat, 1.0)
-    numUserBlocks = _param(_IGNORED, To.toInt, 10)
-    numItemBlocks = _param(_IGNORED, To.toInt, 10)
+    numUserBlocks = _param(_BLOCKS, To.toInt, 10)
+    numItemBlocks = _param(_BLOCKS, To.toInt, 10)
     checkpointInterval = _param(_IGNORED, To.toInt, 10)
     intermediateStorageLevel = _param(_IGNORED, To.toString, "MEMORY_AND_DISK")
     finalStorageLevel = _param(_IGNORED, To.toString, "MEMORY_AND_DISK")

@@ -2,7 +2,8 @@
 
 `metadata/` has Spark ML's line of JSON, by which a Pipeline or CrossValidator finds the class. A
 model also has `model/`: the files of a sparkfastals model, in Parquet rows of (file, offset, data).
-The metadata is written last, so a save that was cut short does not load.
+The parts of a side that is not in memory are in `parts/`, in the same form; only then is the format
+version 2. The metadata is written last, so a save that was cut short does not load.
 """
 
 import itertools
@@ -19,14 +20,16 @@ from pyspark.ml import Transformer
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 
-from sparkfastals.api.model import Model, as_model
 from sparkfastals.core.locations import redact
 from sparkfastals.errors import InputError
 from sparkfastals.model import storage
+from sparkfastals.model.data import ModelData
+from sparkfastals.model.parts import parted_name
+from sparkfastals.scoring.spark.buckets import CHUNKS, Bucket, OnSpark, by_part, chunks_of
+from sparkfastals.scoring.spark.keeping import lasting, reachable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FILES = (storage.MANIFEST, "users.parquet", "items.parquet")
-_SCHEMA = "file string, offset long, data binary"
 _ROW_BYTES = 1 << 20
 _ROWS_A_WRITE = 48  # well within a Connect message, and a classic task
 
@@ -55,6 +58,11 @@ class _Writer(MLWriter):
     def save(self, path: str | os.PathLike[str]) -> None:
         instance, path = self._instance, os.fspath(path)
         session = self._sparkSession or instance._session or SparkSession.active()
+        model = getattr(instance, "_model", None)
+        if model is not None:
+            _refuse_own_source(model, path)
+            model = reachable(model, session, instance.getStaging())
+        parted = model and parted_name(model)
         metadata = {
             "class": _public_name(type(instance)),
             "timestamp": round(time.time() * 1000),
@@ -62,17 +70,16 @@ class _Writer(MLWriter):
             "uid": instance.uid,
             "paramMap": {p.name: value for p, value in instance._paramMap.items()},
             "defaultParamMap": {p.name: value for p, value in instance._defaultParamMap.items()},
-            "formatVersion": FORMAT_VERSION,
+            "formatVersion": FORMAT_VERSION if parted else 1,
         }
         line = json.dumps(metadata).encode().hex()
-        with tempfile.TemporaryDirectory() as folder:
-            if isinstance(instance, Transformer):
-                instance.model.save(folder)  # type: ignore[attr-defined]
-            self._claim(session, path)
-            rows = _rows(Path(folder))
-            while some := list(itertools.islice(rows, _ROWS_A_WRITE)):
-                frame = session.createDataFrame(some, _SCHEMA).coalesce(1)
-                frame.write.mode("append").parquet(f"{path}/model")
+        rows = _rows(storage.files_but_parts(model) if model else {})
+        self._claim(session, path)
+        while some := list(itertools.islice(rows, _ROWS_A_WRITE)):
+            frame = session.createDataFrame(some, CHUNKS).coalesce(1)
+            frame.write.mode("append").parquet(f"{path}/model")
+        if parted:
+            by_part(session, getattr(model, parted), _chunks, CHUNKS).write.parquet(f"{path}/parts")
         one_row = session.range(0, 1, 1, 1).selectExpr(f"CAST(X'{line}' AS string)")
         one_row.write.text(f"{path}/metadata")
 
@@ -90,11 +97,28 @@ class _Writer(MLWriter):
             ) from None
 
 
-def _rows(folder: Path) -> Iterator[tuple[str, int, bytearray]]:
-    for path in sorted(folder.iterdir()):
-        with path.open("rb") as file:
-            while data := file.read(_ROW_BYTES):
-                yield path.name, file.tell() - len(data), bytearray(data)
+def _rows(files: dict[str, Any]) -> Iterator[tuple[str, int, bytearray]]:
+    for name, content in files.items():
+        for start in range(0, len(content), _ROW_BYTES):
+            yield name, start, bytearray(content[start : start + _ROW_BYTES])
+
+
+def _chunks(bucket: Bucket) -> Iterator[Any]:
+    for part, content in bucket.parted.contents([bucket.number]):
+        yield from chunks_of(part.file(bucket.parted.name), content)
+
+
+def _refuse_own_source(model: ModelData, path: str) -> None:
+    def plain(text: str) -> str:
+        return (text if "://" in text else os.path.realpath(text.removeprefix("file:"))).rstrip("/")
+
+    name = parted_name(model)
+    source = name and getattr(model, name).source
+    if source and f"{plain(str(source))}/".startswith(f"{plain(redact(path))}/"):
+        raise InputError(
+            f"This model reads its parts from {source}, so saving it to {redact(path)} would "
+            "destroy it. Save it somewhere else."
+        )
 
 
 class _Reader(MLReader):
@@ -106,7 +130,8 @@ class _Reader(MLReader):
         session, path = self._sparkSession or SparkSession.active(), os.fspath(path)
         metadata = _read_metadata(session, path, _public_name(self._kind))
         if issubclass(self._kind, Transformer):
-            instance: Any = self._kind(_read_model(session, path))  # type: ignore[call-arg]
+            model = _read_model(session, path, metadata["formatVersion"] > 1)
+            instance: Any = self._kind(model)  # type: ignore[call-arg]
             instance._session = session
         else:
             instance = self._kind()
@@ -122,7 +147,7 @@ def _read_metadata(session: Any, path: str, expected: str) -> dict[str, Any]:
     except (AnalysisException, ValueError, LookupError, TypeError):
         raise InputError(
             f"{name} has no readable Spark ML metadata. Name a folder that save() finished. For a "
-            "model from `sparkfastals fit`, use SoftImputeALSModel(sparkfastals.load(path))."
+            "model from `sparkfastals fit`, use SoftImputeALSModel(path)."
         ) from None
     if found != expected:
         raise InputError(f"{name} holds a {found}, not a {expected}. Load it with that class.")
@@ -131,19 +156,23 @@ def _read_metadata(session: Any, path: str, expected: str) -> dict[str, Any]:
     return metadata
 
 
-def _read_model(session: Any, path: str) -> Model:
+def _read_model(session: Any, path: str, parted: bool) -> ModelData:
     with tempfile.TemporaryDirectory() as folder:
         try:
-            rows = session.read.schema(_SCHEMA).parquet(f"{path}/model").toLocalIterator()
+            rows = session.read.schema(CHUNKS).parquet(f"{path}/model").toLocalIterator()
             for name, offset, data in (row for row in rows if row[0] in _FILES):
                 Path(folder, name).touch()
                 with Path(folder, name).open("r+b") as file:
                     file.seek(offset)
                     file.write(data)
-            return as_model(storage.load(folder))
+            source = None
+            if parted:
+                parts = session.read.schema(CHUNKS).parquet(f"{path}/parts")
+                source = OnSpark(parts, f"{redact(path)}/parts")
+            return lasting(storage.load(folder, parted=True, source=source))
         except AnalysisException:
             raise InputError(
-                f"{redact(path)} has lost its model/ folder. Restore a copy."
+                f"{redact(path)} has lost its model/ or parts/ folder. Restore a copy."
             ) from None
         except InputError as error:
             raise InputError(str(error).replace(folder, f"{redact(path)}/model")) from None

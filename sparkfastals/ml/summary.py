@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfastals.model.data import ModelData
+from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.parted import Parted
 from sparkfastals.solvers.shared.problem import mean_count
 
 
@@ -17,6 +18,12 @@ def lambda_per_reg_param(counts: Iterable[np.ndarray]) -> float:
     between the two factors that is the penalty of `weighting=1`, with λ this many times regParam.
     """
     return math.sqrt(math.prod(map(mean_count, counts)))
+
+
+def _mean_count(side: Side) -> float:
+    if not isinstance(side, Parted):
+        return mean_count(side.count)
+    return sum(part.entries for part in side.parts) / max(sum(p.rated for p in side.parts), 1)
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,7 @@ class TrainingSummary:
             totalIterations=len(model.history),
             converged=model.converged,
             lam=model.lam,
-            regParam=model.lam / lambda_per_reg_param([model.users.count, model.items.count]),
+            regParam=model.lam / math.sqrt(_mean_count(model.users) * _mean_count(model.items)),
             weighting=model.options.power,
             effectiveRank=model.rank,
             lambdaPath=[dict(point) for point in model.training.path],

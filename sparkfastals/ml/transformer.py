@@ -1,17 +1,22 @@
 """`SoftImputeALSModel`."""
 
+import os
 from typing import Any
 
 from pyspark.ml import Model as SparkModel
 from pyspark.sql import SparkSession, functions
 
-from sparkfastals.api.model import Model
+from sparkfastals.api.model import Model, as_model
 from sparkfastals.errors import InputError
 from sparkfastals.io.read import is_spark_frame
 from sparkfastals.ml import factors
 from sparkfastals.ml.params import ModelParams
 from sparkfastals.ml.persistence import Persistent
 from sparkfastals.ml.summary import TrainingSummary
+from sparkfastals.model import storage
+from sparkfastals.model.data import ModelData
+from sparkfastals.model.parts import parted_name, whole
+from sparkfastals.scoring.recommend import check_k, warn_of_thin_lists
 from sparkfastals.scoring.spark.predictions import quoted, with_predictions
 from sparkfastals.scoring.spark.recommend import recommend_frame
 
@@ -23,26 +28,40 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
 
     Parameters
     ----------
-    model : sparkfastals.Model
-        Any model, such as one from `sparkfastals.load`.
+    model : sparkfastals.Model or path, optional
+        Any model, or the folder of one, whose parts then stay there. Without it, the instance
+        serves only to call `load`.
     **params
         `userCol`, `itemCol`, `predictionCol`, `coldStartStrategy` and `staging`.
     """
 
-    def __init__(self, model: Model, **params: Any) -> None:
-        if not isinstance(model, Model):
+    def __init__(
+        self, model: ModelData | str | os.PathLike[str] | None = None, **params: Any
+    ) -> None:
+        if isinstance(model, str | os.PathLike):
+            model = storage.load(model, parted=True)
+        if not isinstance(model, ModelData | None):
             raise InputError(
-                f"SoftImputeALSModel takes a sparkfastals model, not a {type(model).__name__}. "
-                "To open a saved one, call SoftImputeALSModel.load or sparkfastals.load."
+                f"SoftImputeALSModel takes a sparkfastals model or its path, not a "
+                f"{type(model).__name__}. To open what its save() wrote, call its load()."
             )
         super().__init__()
-        self._model = model
+        self._data = model
+        self._whole = model if isinstance(model, Model) and not parted_name(model) else None
         self.setParams(**params)
 
     @property
+    def _model(self) -> ModelData:
+        if self._data is None:
+            raise InputError("This SoftImputeALSModel is empty. Use the one that load() returns.")
+        return self._data
+
+    @property
     def model(self) -> Model:
-        """The model in this process: for `predict`, `fold_in`, `save` and the rest."""
-        return self._model
+        """The model in this process, gathered if need be: for `predict`, `fold_in` and the rest."""
+        if self._whole is None:
+            self._whole = as_model(whole(self._model))
+        return self._whole
 
     @property
     def rank(self) -> int:
@@ -68,17 +87,22 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
         """How the fit went. It is saved with the model."""
         return TrainingSummary.of(self._model)
 
-    def recommendForAllUsers(self, numItems: int, *, exclude: Any = None) -> Any:
-        """The best items of each user, leaving out the pairs in the DataFrame `exclude`."""
-        return self._recommend("users", numItems, exclude)
+    def recommendForAllUsers(
+        self, numItems: int, *, exclude: Any = None, minCount: int | None = None
+    ) -> Any:
+        """The best items of each user, leaving out the pairs in the DataFrame `exclude`, and the
+        items with fewer than `minCount` ratings."""
+        return self._recommend("users", numItems, exclude, None, minCount)
 
     def recommendForAllItems(self, numUsers: int, *, exclude: Any = None) -> Any:
         """The best users of each item, leaving out the pairs in the DataFrame `exclude`."""
         return self._recommend("items", numUsers, exclude)
 
-    def recommendForUserSubset(self, dataset: Any, numItems: int, *, exclude: Any = None) -> Any:
+    def recommendForUserSubset(
+        self, dataset: Any, numItems: int, *, exclude: Any = None, minCount: int | None = None
+    ) -> Any:
         """As `recommendForAllUsers`, for the distinct users in `dataset`."""
-        return self._recommend("users", numItems, exclude, _frame(dataset, "dataset"))
+        return self._recommend("users", numItems, exclude, _frame(dataset, "dataset"), minCount)
 
     def recommendForItemSubset(self, dataset: Any, numUsers: int, *, exclude: Any = None) -> Any:
         """As `recommendForAllItems`, for the distinct items in `dataset`."""
@@ -91,7 +115,8 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
             raise InputError(
                 f"The DataFrame already has a column {name!r}. Drop it, or set predictionCol."
             )
-        by_mean = strategy == "fallback" and not factors.has_offsets(model)
+        implicit = model.options.implicit
+        by_mean = strategy == "fallback" and not (factors.has_offsets(model) or implicit)
         columns = given["userCol"], given["itemCol"], name
         unknown = "nan" if by_mean else strategy
         scored = with_predictions(
@@ -105,13 +130,18 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
     def _factors(self, side: str) -> Any:
         return factors.factor_frame(self._model, self._spark(), side, self._values()["staging"])
 
-    def _recommend(self, side: str, k: int, exclude: Any, subset: Any = None) -> Any:
+    def _recommend(
+        self, side: str, k: int, exclude: Any, subset: Any = None, min_count: int | None = None
+    ) -> Any:
         given, model = self._values(), self._model
         frames = [_frame(frame, "exclude") for frame in (subset, exclude) if frame is not None]
-        # Without biases there is nothing to rank by for an unseen id.
-        fallback = given["coldStartStrategy"] == "fallback" and factors.has_offsets(model)
+        # Without biases, or the popularity of events, there is nothing to rank by for an unseen id.
+        ranks = factors.has_offsets(model) or model.options.implicit
+        fallback = given["coldStartStrategy"] == "fallback" and ranks
+        if side == "users" and min_count is None:
+            warn_of_thin_lists(model, check_k(k), option="minCount={}")
         kinds: dict[str, str | None] = {
-            name: factors.id_type(getattr(model, name).ids) for name in ("users", "items")
+            name: factors.id_type(getattr(model, name)) for name in ("users", "items")
         }
         if fallback and subset is not None:
             kinds[side] = None  # an unseen id may need a wider type
@@ -129,16 +159,17 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
             user_type=kinds["users"],
             item_type=kinds["items"],
             staging=given["staging"],
+            min_count=min_count or 0,
         )
 
     def _spark(self) -> Any:
         return self._session or SparkSession.active()
 
     def __repr__(self) -> str:
-        return f"SoftImputeALSModel: uid={self.uid}, rank={self.rank}"
+        return f"SoftImputeALSModel: uid={self.uid}, rank={self._data and self.rank}"
 
 
-def _mean_rating(model: Model) -> float:
+def _mean_rating(model: ModelData) -> float:
     mean = model.training.notes.get(MEAN_RATING, model.mean)
     low, high = model.options.clip or (mean, mean)
     return float(min(max(mean, low), high))

@@ -1,8 +1,10 @@
 """A fitted model as data."""
 
 import functools
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,16 +13,40 @@ from sparkfastals.core import ids
 from sparkfastals.linalg.tall import product_svd
 from sparkfastals.options import FitOptions
 
+EXTRA = "extra_"  # before the name of a further column
+
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """The users or the items: one element, or one row of `factors`, for each id."""
+    """The users or the items: one element, or one row of `factors`, for each id.
+
+    The larger side need not be in memory: see `model/parted.py`.
+    """
 
     ids: pa.Array  # ascending
     bias: np.ndarray  # float64
     scale: np.ndarray  # float64
     count: np.ndarray  # int64: entries in training
     factors: np.ndarray  # (ids, rank), in the fit's dtype
+    # A method's further arrays, 1-D or 2-D.
+    extra: dict[str, np.ndarray] | None = field(default=None, kw_only=True)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Every array but the ids, by the name of its column in storage."""
+        own = {"bias": self.bias, "scale": self.scale, "count": self.count, "factors": self.factors}
+        return own | {EXTRA + name: array for name, array in (self.extra or {}).items()}
+
+    @staticmethod
+    def of(ids: pa.Array, columns: Mapping[str, Any]) -> "Side":
+        """The inverse of `columns`."""
+        extra = {k.removeprefix(EXTRA): v for k, v in columns.items() if k.startswith(EXTRA)}
+        own = {k: v for k, v in columns.items() if not k.startswith(EXTRA)}
+        return Side(ids, **own, extra=extra or None)
+
+    def take(self, rows: np.ndarray | slice) -> "Side":
+        chosen = self.ids[rows] if isinstance(rows, slice) else self.ids.take(rows)
+        return Side.of(chosen, {name: array[rows] for name, array in self.columns.items()})
 
 
 @dataclass(frozen=True)
@@ -98,10 +124,24 @@ class ModelData:
         return self._svd[2]
 
 
+M = TypeVar("M", bound=ModelData)
+
+
+def with_side(model: M, name: str, side: Side) -> M:
+    """The model with other "users" or "items"."""
+    return replace(model, users=side) if name == "users" else replace(model, items=side)
+
+
 def rating_span(model: ModelData) -> float:
     """The width of the rating scale: that of `clip`, or else of the training ratings."""
-    low, high = model.options.clip or (model.training.low, model.training.high)
-    return high - low
+    low, high = open_ends(model.options.clip) or (None, None)
+    training = model.training
+    return (training.high if high is None else high) - (training.low if low is None else low)
+
+
+def open_ends(clip: tuple[float, float] | None) -> list[float | None] | None:
+    """`clip` as JSON has it, with None for an end that is open."""
+    return None if clip is None else [end if math.isfinite(end) else None for end in clip]
 
 
 def summary(model: ModelData) -> dict[str, Any]:

@@ -1,46 +1,52 @@
-"""Models on disk: `model.json`, `users.parquet` and `items.parquet`. See docs/model.md.
+"""Models on disk: `model.json`, and a Parquet table or parts for each side. See docs/model.md.
 
 A save needs nothing of the filesystem except that one file appears whole, so it is safe on object
-stores too. It writes each table under a name that has its checksum, then replaces `model.json`,
-which lists the checksums, and only then gives the tables their plain names. A load takes whichever
-of the two names has the listed checksum.
+stores too. It writes each table and part under a name that has its checksum, then replaces
+`model.json`, which lists the checksums, and only then gives the tables their plain names and
+deletes the last model's parts. A load takes whichever of a table's names has the listed checksum.
 """
 
 import contextlib
-import dataclasses
-import hashlib
-import json
+import functools
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from sparkfastals._version import __version__
+from sparkfastals.core import held
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.errors import InputError
-from sparkfastals.model.data import ModelData, Side, Training
+from sparkfastals.model import manifest, parts, tables
+from sparkfastals.model.data import ModelData, Side, with_side
+from sparkfastals.model.manifest import FORMAT, MANIFEST, Manifest
+from sparkfastals.model.parted import Folder, Part, Parted, Source, cut, damaged
+from sparkfastals.model.parts import NAMES
 from sparkfastals.model.pointer import follow
-from sparkfastals.options import FitOptions
 
-FORMAT = "sparkfastals model"
-FORMAT_VERSION = 1
-MANIFEST = "model.json"
-_TABLES = ("users", "items")
-_LEFTOVER = re.compile(
-    r"(users|items)\.[0-9a-f]{16}\.pending|(users\.|items\.|model\.json).*"
-    + re.escape(TEMPORARY_SUFFIX)
+_BY_CHECKSUM = r"(users|items)\.[0-9a-f]{16}\.(pending|parquet)"
+_LEFTOVER = re.compile(  # unless `model.json` lists it
+    rf"{_BY_CHECKSUM}|(users\.|items\.|model\.json|\.).*{re.escape(TEMPORARY_SUFFIX)}"
 )
 _LOAD_ATTEMPTS = 5
 
 Path = str | os.PathLike[str] | Location
 
 
+def is_model_file(name: str) -> bool:
+    return bool(re.fullmatch(rf"{_BY_CHECKSUM}|(users|items)\.parquet|model\.json", name))
+
+
 def check_destination(path: Path) -> Location:
-    """Refuse a place where saving would destroy something that is not a model."""
+    """Refuse a place where saving would fail, or destroy something that is not a model."""
+    folder = refuse_other_data(path)
+    folder.check_writable()
+    return folder
+
+
+def refuse_other_data(path: Path) -> Location:
+    """`check_destination` without its trial write."""
     folder = locate(path)
     if folder.is_file():
         raise InputError(f"{folder} is a file, and a model is a folder. Choose another path.")
@@ -50,41 +56,96 @@ def check_destination(path: Path) -> Location:
             f"{folder} is not a model and is not empty (it holds {names[0]}), so nothing was "
             "written there. Choose a new folder, or empty this one."
         )
-    if folder.is_local:
-        existing = folder.path
-        while not os.path.exists(existing):
-            existing = os.path.dirname(existing)
-        if not (os.path.isdir(existing) and os.access(existing, os.W_OK)):
-            raise InputError(f"Cannot write {folder}: {existing} is not a writable folder.")
     return folder
 
 
-def save(model: ModelData, path: Path) -> None:
-    folder = check_destination(path)
-    tables = dict(zip(_TABLES, map(_encode, (model.users, model.items)), strict=True))
-    checksums = {name: _checksum(content) for name, content in tables.items()}
-    manifest = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "written_by": __version__,
-        "users": len(model.users.ids),
-        "items": len(model.items.ids),
-        "mean": model.mean,
-        "rank": model.rank,
-        "options": dataclasses.asdict(model.options) | {"weighting": model.options.power},
-        "training": dataclasses.asdict(model.training),
-        "tables": checksums,
-    }
-    manifest["checksum"] = _manifest_checksum(manifest)
-    folder.make_folder()
+def save(model: ModelData, path: Path) -> ModelData:
+    """Returns the model, in which a side that was not in memory is now the parts at `path`."""
+    folder = refuse_other_data(path)
+    new = folder.is_local and not folder.is_folder()
+    try:
+        folder.make_folder()
+    except OSError:
+        folder.check_writable()  # which explains it
+        raise
     with _sole_writer(folder):
-        for name, content in tables.items():
-            _pending(folder, name, checksums[name]).write(content)
-        (folder / MANIFEST).write(json.dumps(manifest, indent=1, allow_nan=False).encode())
-        for name in tables:
-            _pending(folder, name, checksums[name]).move(folder / f"{name}.parquet")
-        for name in filter(_LEFTOVER.fullmatch, folder.children()):
-            (folder / name).delete_file()
+        try:
+            return _save(model, folder)
+        except BaseException:
+            with contextlib.suppress(OSError, InputError):
+                _sweep(folder, manifest.read(folder) if (folder / MANIFEST).is_file() else None)
+                if new:
+                    os.rmdir(folder.path)
+            raise
+
+
+def _save(model: ModelData, folder: Location) -> ModelData:
+    if parted := parts.parted_name(model):
+        model = with_side(model, parted, write_parts(getattr(model, parted), parted, folder))
+    contents, checksums = _encoded(model)
+    for name, content in contents.items():
+        (folder / _pending(name, checksums[name])).write(content)
+    (folder / MANIFEST).write(manifest.describe(model, checksums))
+    for name, content in contents.items():
+        (folder / _pending(name, checksums[name])).move(folder / f"{name}.parquet", content)
+    if parted:
+        (folder / f"{parted}.parquet").delete_file()
+    _sweep(folder, manifest.read(folder))
+    return model
+
+
+def _encoded(model: ModelData) -> tuple[dict[str, pa.Buffer], dict[str, str]]:
+    sides = {name: getattr(model, name) for name in NAMES}
+    contents = {name: tables.encode(side) for name, side in sides.items() if parts.in_memory(side)}
+    return contents, {name: tables.checksum(content) for name, content in contents.items()}
+
+
+def files_but_parts(model: ModelData) -> dict[str, Any]:
+    """The content of every other file of the model's folder, by name."""
+    contents, checksums = _encoded(model)
+    files = {f"{name}.parquet": content for name, content in contents.items()}
+    return files | {MANIFEST: manifest.describe(model, checksums)}
+
+
+def write_parts(side: Side, name: str, folder: Location) -> Parted:
+    """The executors write a side that they hold if they can; else it passes through here."""
+    write = functools.partial(_write_block, name, folder)
+    if isinstance(side, Parted):
+        written = _write(name, folder, side.contents())
+    elif parts.is_held(side) and parts.workers_can_write(side.ids, folder):
+        written = [p for block in parts.over_blocks(held.by_block, write, side) for p in block]
+        if not {part.file(name) for part in written} <= set(folder.children()):
+            raise InputError(
+                f"Some of the parts that Spark's workers wrote to {folder} are not there. Name a "
+                "folder that every node shares, such as a volume or a bucket."
+            )
+    else:
+        written = [part for piece in parts.pieces(side) for part in write(piece)]
+    return Parted(name, tables.Layout.of(side), written, Folder(folder))
+
+
+def _write_block(name: str, folder: Location, block: Side) -> list[Part]:
+    return _write(name, folder, cut(block))
+
+
+def _write(name: str, folder: Location, contents: Iterable[tuple[Part, Any]]) -> list[Part]:
+    written = []
+    for part, content in contents:
+        (folder / part.file(name)).write(content)
+        written.append(part)
+    return written
+
+
+def _sweep(folder: Location, current: Manifest | None) -> None:
+    """Delete what earlier models, and saves that failed, have left."""
+    listed = set()
+    for name, table in current["tables"].items() if current else ():
+        if isinstance(table, str):
+            listed.add(_pending(name, table))
+        else:
+            listed.update(part["file"] for part in table["parts"])
+    for name in filter(_LEFTOVER.fullmatch, set(folder.children()) - listed):
+        (folder / name).delete_file()
 
 
 @contextlib.contextmanager
@@ -101,94 +162,52 @@ def _sole_writer(folder: Location) -> Iterator[None]:
         yield
 
 
-def load(path: Path) -> ModelData:
-    """A saved model, or the published version of a store."""
-    return follow(locate(path), _load)
+def load(path: Path, parted: bool = False, source: Source | None = None) -> ModelData:
+    """A saved model, or the published version of a store.
+
+    With `parted`, a side that is stored in parts stays there, and each part is checked when it is
+    read. `source` says where those are, if not in the folder.
+    """
+    return follow(locate(path), functools.partial(_load, parted, source))
 
 
-def _load(folder: Location) -> ModelData:
+def _load(parted: bool, source: Source | None, folder: Location) -> ModelData:
     for _ in range(_LOAD_ATTEMPTS):  # more than one only while another process is saving
-        manifest = _read_manifest(folder)
-        tables = {name: _read_table(folder, name, manifest["tables"][name]) for name in _TABLES}
-        if missing := [name for name, content in tables.items() if content is None]:
-            if _read_manifest(folder) == manifest:
-                raise _damaged(folder, f"{missing[0]}.parquet is missing, cut short or altered")
-            continue
+        listed = manifest.read(folder)
         try:
-            options = FitOptions(**manifest["options"])
-            users, items = (_decode(t, manifest["rank"], options.dtype) for t in tables.values())
-            return ModelData(
-                users, items, manifest["mean"], options, Training(**manifest["training"])
-            )
-        except (KeyError, TypeError, ValueError, pa.ArrowException) as error:
-            raise _damaged(folder, f"its content is not as expected ({error})") from None
+            model = _open(folder, listed, source)
+            return model if parted else parts.whole(model)
+        except InputError:
+            if manifest.read(folder) == listed:
+                raise
     raise InputError(f"{folder} kept changing while it was read. Load it when saving has stopped.")
 
 
-def _read_manifest(folder: Location) -> dict[str, Any]:
-    if not (folder / MANIFEST).is_file():
-        raise InputError(
-            f"{folder} is not a model: it has no {MANIFEST}. Name the folder that a fit wrote."
-        )
+def _open(folder: Location, listed: Manifest, source: Source | None) -> ModelData:
+    def side(name: str) -> Side:
+        if isinstance(table := listed["tables"][name], str):
+            content = _read_table(folder, name, table)
+            return tables.decode(content, listed["rank"], listed["options"]["dtype"])
+        found = manifest.parted_side(name, table, source or Folder(folder))
+        if source is None and (missing := set(found.files) - set(folder.children())):
+            raise damaged(folder, f"{min(missing)} is missing")
+        return found
+
     try:
-        manifest = json.loads(bytes((folder / MANIFEST).read()))
-    except (ValueError, RecursionError):
-        raise _damaged(folder, f"{MANIFEST} is cut short or is not JSON") from None
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise InputError(f"{folder} is not a sparkfastals model. Name the folder that a fit wrote.")
-    version = manifest.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(
-            f"{folder} has format version {version}, and sparkfastals {__version__} reads up to "
-            f"version {FORMAT_VERSION}. Upgrade sparkfastals."
-        )
-    tables = manifest.get("tables")
-    listed = isinstance(tables, dict) and all(isinstance(tables.get(t), str) for t in _TABLES)
-    if not listed or manifest.get("checksum") != _manifest_checksum(manifest):
-        raise _damaged(folder, f"{MANIFEST} was altered")
-    return manifest
+        return manifest.model_of(listed, *map(side, NAMES))
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, pa.ArrowException) as error:
+        raise damaged(folder, f"its content is not as expected ({error})") from None
 
 
-def _read_table(folder: Location, name: str, checksum: str) -> pa.Buffer | None:
+def _read_table(folder: Location, name: str, checksum: str) -> pa.Buffer:
     # A save moves the first to the second, so in this order the table cannot slip past.
-    for file in (_pending(folder, name, checksum), folder / f"{name}.parquet"):
-        with contextlib.suppress(FileNotFoundError):
-            content = file.read()
-            if _checksum(content) == checksum:
-                return content
-    return None
+    for content in Folder(folder).read([_pending(name, checksum), f"{name}.parquet"]):
+        if content is not None and tables.checksum(content) == checksum:
+            return content
+    raise damaged(folder, f"{name}.parquet is missing, cut short or altered")
 
 
-def _pending(folder: Location, name: str, checksum: str) -> Location:
-    return folder / f"{name}.{checksum[:16]}.pending"
-
-
-def _damaged(folder: Location, cause: str) -> InputError:
-    return InputError(f"The model {folder} is damaged: {cause}. Restore a copy, or fit it again.")
-
-
-def _checksum(content: Any) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-def _manifest_checksum(manifest: dict[str, Any]) -> str:
-    rest = {key: value for key, value in manifest.items() if key != "checksum"}
-    return _checksum(json.dumps(rest, sort_keys=True).encode())
-
-
-def _encode(side: Side) -> pa.Buffer:
-    rows, rank = side.factors.shape
-    offsets = np.arange(rows + 1, dtype=np.int64) * rank
-    factors = pa.LargeListArray.from_arrays(offsets, side.factors.ravel())
-    columns = {"id": side.ids, "bias": side.bias, "scale": side.scale, "count": side.count}
-    sink = pa.BufferOutputStream()
-    table = pa.table(columns | {"factors": factors})
-    pq.write_table(table, sink, use_dictionary=False, row_group_size=1 << 18)
-    return sink.getvalue()
-
-
-def _decode(content: pa.Buffer, rank: int, dtype: str) -> Side:
-    table = pq.ParquetFile(pa.BufferReader(content)).read()
-    bias, scale, count = (table[name].to_numpy() for name in ("bias", "scale", "count"))
-    factors = table["factors"].combine_chunks().flatten().to_numpy().astype(dtype)
-    return Side(table["id"].combine_chunks(), bias, scale, count, factors.reshape(len(table), rank))
+def _pending(name: str, checksum: str) -> str:
+    return f"{name}.{checksum[:16]}.pending"

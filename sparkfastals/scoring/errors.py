@@ -15,10 +15,15 @@ import pyarrow.compute as pc
 from sparkfastals.core.entries import Entries, SparkEntries
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.model.data import ModelData, rating_span
+from sparkfastals.model.data import ModelData, rating_span, with_side
+from sparkfastals.model.parts import parted_name, whole
 from sparkfastals.scoring.metrics import Errors
 from sparkfastals.scoring.predictions import positions, predict_positions, slices
+from sparkfastals.scoring.spark.buckets import Bucket, by_part, to_parts
+from sparkfastals.scoring.spark.keeping import reachable
 from sparkfastals.scoring.spark.shipping import Staging, gathered, ship
+
+_ENTRIES = "entries"
 
 
 def evaluate(
@@ -53,8 +58,12 @@ def _overall(model: ModelData, scored: Scored) -> list[Errors]:
 def sum_errors(
     model: ModelData, entries: Entries | SparkEntries, measure: Any, staging: Staging = None
 ) -> list[Errors]:
-    """Add up `measure(model, scored)`, a list of `Errors`, over all the entries."""
+    """Add up `measure(model, scored)`, a list of `Errors`, over all the entries.
+
+    On Spark, a side that is in parts reaches `measure` as the part that has the entries' ids.
+    """
     if isinstance(entries, Entries):
+        model = whole(model)
         with np.errstate(over="ignore"):
             parts = [measure(model, Scored.of(model, part)) for part in slices(entries.table)]
     else:
@@ -75,9 +84,18 @@ def _measure_on_spark(
     model: ModelData, entries: SparkEntries, measure: Any, staging: Staging
 ) -> list[list[Errors]]:
     frame = entries.frame.select("user", "item", "rating")
-    work = functools.partial(_measure_partition, ship(model, frame.sparkSession, staging), measure)
+    session, schema = frame.sparkSession, "sums string, skipped long, bad long"
     with explain_failures():
-        found = frame.mapInArrow(work, "sums string, skipped long, bad long").collect()
+        model = reachable(model, session, staging)
+        shipped = ship(model, session, staging)
+        if name := parted_name(model):
+            side = getattr(model, name)
+            dealt = to_parts(side, _ENTRIES, name[:-1]).frame(frame)
+            work = functools.partial(_measure_part, shipped, measure, name)
+            found = by_part(session, side, work, schema, [dealt]).collect()
+        else:
+            work = functools.partial(_measure_partition, shipped, measure)
+            found = frame.mapInArrow(work, schema).collect()
     if bad := sum(row.bad for row in found):
         raise InputError(
             f"{bad:,} rows of {entries.description} have a missing or fractional id, or an "
@@ -91,7 +109,19 @@ def _measure_on_spark(
 def _measure_partition(
     shipped: Any, measure: Any, batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    model = shipped.value
+    return _measure(shipped.value, measure, batches)
+
+
+def _measure_part(
+    shipped: Any, measure: Any, name: str, bucket: Bucket
+) -> Iterator[pa.RecordBatch]:
+    if batches := [batch for table in bucket.tables(_ENTRIES) for batch in table.to_batches()]:
+        yield from _measure(with_side(shipped.value, name, bucket.part()), measure, batches)
+
+
+def _measure(
+    model: ModelData, measure: Any, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
     for table in map(pa.Table.from_batches, gathered(batches, model)):
         rated = table.filter(pc.invert(pc.is_null(table["rating"], nan_is_null=True)))
         usable = rated.filter(pc.is_finite(rated["rating"])).drop_null()

@@ -1,5 +1,6 @@
 """Recommendations and similar items, in process."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,11 +15,16 @@ from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.model.data import ModelData, Side
-from sparkfastals.options import check_integer
-from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, Ranker, places
+from sparkfastals.model.parted import Parted
+from sparkfastals.model.parts import in_memory, picked, whole
+from sparkfastals.model.tables import Layout
+from sparkfastals.options import FitOptions, check_integer
+from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, Ranker, as_predicted, places
 
 RESULT_ROWS = 1 << 21  # made at once
 _ROW_BYTES = 48
+_ENOUGH = 5  # ratings, below which an item's factors say more of its raters than of it
+_SAMPLE = 200  # users
 
 
 def check_k(k: Any) -> int:
@@ -30,17 +36,57 @@ def transposed(model: ModelData) -> ModelData:
     return replace(model, users=model.items, items=model.users)
 
 
+def among(model: ModelData, items: Any = None, min_count: int = 0) -> ModelData:
+    """The model with only the items that may be recommended. `min_count` skips a side in parts."""
+    side = model.items
+    check_integer("min_count (--min-count)", min_count, 0, 2**62)
+    if items is not None:
+        allowed = pc.unique(ids.as_ids(items, "item id"))
+        side, found = picked(side, allowed)
+        if not found.any():
+            raise InputError(
+                f"The model knows none of the {len(allowed):,} allowed items. Check their ids."
+            )
+        if not found.all():
+            warnings.warn(
+                f"The model does not know {np.count_nonzero(~found):,} of the allowed items, such "
+                f"as {allowed[int(found.argmin())].as_py()!r}. They are never recommended.",
+                DataWarning,
+                stacklevel=2,
+            )
+        side = side.take(np.flatnonzero(found))
+        side = replace(side, ids=side.ids.cast(Layout.of(model.items).arrow_type))
+        side = side.take(pc.sort_indices(side.ids).to_numpy())
+    if in_memory(side) and not len((side := rated(side, min_count)).ids):
+        raise InputError(f"No item has {min_count:,} ratings. Lower min_count (--min-count).")
+    return model if side is model.items else replace(model, items=side)
+
+
+def rated(side: Side, min_count: int) -> Side:
+    return side.take(np.flatnonzero(side.count >= min_count)) if min_count else side
+
+
 def recommend_tables(
-    model: ModelData, users: Any, k: int, exclude: pa.Table | None = None
+    model: ModelData,
+    users: Any,
+    k: int,
+    exclude: pa.Table | None = None,
+    items: Any = None,
+    min_count: int = 0,
 ) -> Iterator[pa.Table]:
     """user, item, rank and score, in parts, for each distinct user in the order asked."""
+    asked = None if users is None else pc.unique(ids.as_ids(users, "user id"))
+    if asked is not None and len(asked) and not in_memory(model.users):
+        model = replace(model, users=picked(model.users, asked)[0])
+    known = (model := whole(model)).items.ids
+    model = among(model, items, min_count)
     ranker = Ranker(model, check_k(k))
-    asked = model.users.ids if users is None else pc.unique(ids.as_ids(users, "user id"))
-    rows = np.arange(len(asked)) if users is None else ids.lookup(model.users.ids, asked)
+    rows = np.arange(len(model.users.ids)) if asked is None else ids.lookup(model.users.ids, asked)
+    asked = model.users.ids if asked is None else asked
     seen = NO_PAIRS
     if exclude is not None:
         queries = ids.lookup(asked, exclude["user"], "user id")
-        columns = ids.lookup(model.items.ids, exclude["item"], "item id")
+        columns = ids.lookup(known, exclude["item"], "item id")
         if 2 * np.count_nonzero(columns < 0) > len(columns):
             warnings.warn(
                 "Most pairs to exclude have an item that the model does not know, such as "
@@ -48,8 +94,11 @@ def recommend_tables(
                 DataWarning,
                 stacklevel=2,
             )
+        if known is not model.items.ids:
+            columns = np.append(ids.lookup(model.items.ids, known), -1)[columns]
         seen = known_pairs(queries, columns)
     for start, count, best in best_in_parts(ranker, rows, seen, threads=True):
+        best = as_predicted(model, rows[start : start + count], best)
         yield as_table(asked.slice(start, count), model.items.ids, best)
 
 
@@ -78,15 +127,22 @@ def as_table(users: pa.Array, items: pa.Array, best: Best) -> pa.Table:
     return pa.table(columns, names=["user", "item", "rank", "score"])
 
 
-def recommend(model: ModelData, users: Any, k: int, exclude: pa.Table | None = None) -> pa.Table:
+def recommend(
+    model: ModelData,
+    users: Any,
+    k: int,
+    exclude: pa.Table | None = None,
+    items: Any = None,
+    min_count: int = 0,
+) -> pa.Table:
     users = None if users is None else ids.as_ids(users, "user id")
     rows = len(model.users.ids if users is None else users) * min(check_k(k), len(model.items.ids))
     remedy = "Ask for fewer at a time, or write them to a file with `sparkfastals recommend`."
     refuse_beyond_memory(rows * _ROW_BYTES, f"A table of {rows:,} results", remedy)
-    return pa.concat_tables(recommend_tables(model, users, k, exclude))
+    return pa.concat_tables(recommend_tables(model, users, k, exclude, items, min_count))
 
 
-def similar_items(model: ModelData, items: Any, k: int) -> pa.Table:
+def similar_items(model: ModelData, items: Any, k: int, min_count: int | None = None) -> pa.Table:
     """item, similar, rank and score: the cosine between the items' factors."""
     known = model.items
     asked = known.ids if items is None else ids.as_ids(items, "item id")
@@ -101,7 +157,38 @@ def similar_items(model: ModelData, items: Any, k: int) -> pa.Table:
     units = (known.factors[directed] / lengths[directed, None]).astype(known.factors.dtype)
     zeros = np.zeros(len(directed))
     side = Side(known.ids.take(directed), zeros, zeros + 1, known.count[directed], units)
-    cosines = ModelData(side, side, 0.0, replace(model.options, clip=(-1.0, 1.0)), model.training)
+    cosines = ModelData(side, side, 0.0, FitOptions(clip=(-1.0, 1.0)), model.training)
     asked = asked.filter(pa.array(ids.lookup(side.ids, asked) >= 0))
-    table = recommend(cosines, asked, k, pa.table({"user": asked, "item": asked}))
+    if min_count is None:  # as near to `_ENOUGH` as leaves k others to choose from
+        min_count = min(_ENOUGH, int(np.sort(side.count)[::-1][: check_k(k) + 1][-1]))
+    itself = pa.table({"user": asked, "item": asked})
+    table = recommend(cosines, asked, k, itself, min_count=min_count)
     return table.rename_columns(["item", "similar", "rank", "score"])
+
+
+def warn_of_thin_lists(
+    model: ModelData,
+    k: int,
+    listed: pa.Table | None = None,
+    option: str = "min_count={} (--min-count)",
+) -> None:
+    """Say so if items with few ratings crowd these lists, or else those of a sample of users."""
+    counts = model.items.count
+    if not (in_memory(model.items) and k <= np.count_nonzero(counts >= _ENOUGH) < len(counts)):
+        return
+    if listed is None:
+        users = (
+            next(iter(model.users.read([0]))) if isinstance(model.users, Parted) else model.users
+        )
+        sample = users.take(np.arange(0, len(users.ids), math.ceil(len(users.ids) / _SAMPLE)))
+        listed = recommend(replace(model, users=sample), None, min(k, 100))
+    some = listed["item"].take(np.arange(0, len(listed), len(listed) // 100_000 + 1))
+    thin = counts[ids.lookup_sorted(model.items.ids, some)] < _ENOUGH
+    if np.count_nonzero(thin) > len(thin) / 4:
+        warnings.warn(
+            f"About {round(thin.mean(), 1):.0%} of the recommendations are items with fewer than "
+            f"{_ENOUGH} ratings, whose scores are mostly chance. Set {option.format(_ENOUGH)} to "
+            "leave those out, or 1 to keep them without this warning.",
+            DataWarning,
+            stacklevel=2,
+        )

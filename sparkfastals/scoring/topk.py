@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparkfastals.core.threads import parallel_map
-from sparkfastals.model.data import ModelData
+from sparkfastals.model.data import ModelData, Side
 from sparkfastals.scoring.predictions import predict_positions
 
 _TILE = 1 << 14  # items multiplied at once
@@ -50,7 +50,6 @@ class Ranker:
     def __init__(self, model: ModelData, k: int) -> None:
         items = model.items
         self._model = replace(model, options=replace(model.options, clip=None))
-        self._clip = model.options.clip
         self._count = len(items.ids)
         self.k = min(k, self._count)
         tile = math.ceil(self._count / math.ceil(self._count / max(_TILE, 4 * self.k)))
@@ -63,16 +62,18 @@ class Ranker:
         real = self._items[: self._count]
         np.multiply(items.factors, items.scale[:, None], out=real[:, :-2], casting="same_kind")
         real[:, -2] = items.bias
-        # A user with no factors is screened by the order of the biases, in which nothing ties.
-        real[np.argsort(-items.bias, kind="stable"), -1] = -np.arange(self._count)
+        # A user with no factors is screened by an order in which nothing ties: that of the biases
+        # or, since an implicit model has none, of the counts.
+        standing = items.count if model.options.implicit else items.bias
+        real[np.argsort(-standing, kind="stable"), -1] = -np.arange(self._count)
         self._longest = _lengths(real[:, :-2]).max()
         self._largest_bias = np.abs(items.bias).max()
 
     def best(self, rows: np.ndarray, seen: Pairs = NO_PAIRS, threads: bool = False) -> Best:
         """For the users at `rows` (−1 if unknown), the best items that are not `seen`.
 
-        A query is a position in `rows`, and `seen` is sorted by query. Scores are predictions, but
-        the order is that before clipping.
+        A query is a position in `rows`, and `seen` is sorted by query. The scores are those by
+        which the items are ranked: `as_predicted` makes predictions of them.
         """
 
         def block(start: int) -> Best:
@@ -81,10 +82,7 @@ class Ranker:
             return found._replace(queries=found.queries + start)
 
         starts = range(0, len(rows), self._step)
-        found = _joined([_NOTHING, *(parallel_map if threads else map)(block, starts)])
-        if self._clip is not None:
-            np.clip(found.scores, *self._clip, out=found.scores)
-        return found
+        return _joined([_NOTHING, *(parallel_map if threads else map)(block, starts)])
 
     def _best_of_block(self, rows: np.ndarray, seen: Pairs) -> Best:
         users, slack = self._users(rows)
@@ -99,20 +97,36 @@ class Ranker:
             leaders, (queries, columns) = _screen(scores, self._depth, leaders, slack)
             columns += first
             exact = predict_positions(self._model, rows[queries], columns)
-            found = _keep_best(_joined([found, Best(queries, columns, exact)]), self.k)
+            if self._model.options.implicit:
+                exact = np.where(users[queries, -1], self._model.items.count[columns], exact)
+            found = keep_best(_joined([found, Best(queries, columns, exact)]), self.k)
         return found
 
     def _users(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The left operand, and how far rounding can move two of a user's scores apart."""
         side, kind = self._model.users, np.finfo(self._items.dtype)
         users = np.empty((len(rows), self._items.shape[1]), self._items.dtype)
-        users[:, :-2] = side.factors[rows] * (side.scale[rows] * (rows >= 0))[:, None]
+        users[:, :-2] = _scaled(side, rows)
         flat = ~users[:, :-2].any(axis=1)
         users[:, -2], users[:, -1] = ~flat, flat
         size = _lengths(users[:, :-2]) * self._longest + self._largest_bias
         offsets = abs(self._model.mean) + np.abs(side.bias[rows])
         slack = 2 * (users.shape[1] + 4) * (kind.eps * size + kind.tiny) + 4 * np.spacing(offsets)
         return users, slack * ~flat
+
+
+def as_predicted(model: ModelData, rows: np.ndarray, best: Best) -> Best:
+    """With predictions for scores: clipped, and no longer counts where items went by those."""
+    scores = best.scores
+    if model.options.implicit:
+        factors = _scaled(model.users, rows).astype(model.items.factors.dtype)
+        scores = np.where(np.count_nonzero(factors, axis=1)[best.queries], scores, model.mean)
+    clip = model.options.clip
+    return best._replace(scores=scores if clip is None else np.clip(scores, *clip))
+
+
+def _scaled(side: Side, rows: np.ndarray) -> np.ndarray:
+    return side.factors[rows] * (side.scale[rows] * (rows >= 0))[:, None]
 
 
 def _screen(
@@ -134,7 +148,7 @@ def _screen(
     return leaders, Pairs(query[at], layer * width + group[at])
 
 
-def _keep_best(found: Best, k: int) -> Best:
+def keep_best(found: Best, k: int) -> Best:
     order = np.lexsort((found.columns, -found.scores, found.queries))
     order = order[places(found.queries[order]) < k]
     return Best(*(array[order] for array in found))

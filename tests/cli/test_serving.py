@@ -57,6 +57,18 @@ def test_recommend_for_named_users(run, ratings):
     assert pd.read_csv("top.csv").user.tolist() == ["13", "new"]
 
 
+@pytest.mark.parametrize(
+    "text", ["13\n\n22\n", "\ufeffsku\r\n13\r\n22", 'name;movieId\n"a;b";13\nc;22\n', None]
+)
+def test_recommend_among_the_items_of_a_file(run, ratings, tmp_path, text):
+    if text is None:
+        pd.DataFrame({"price": [1, 2], "item": [22, 13]}).to_parquet("allowed")
+    else:
+        (tmp_path / "allowed").write_text(text)
+    assert "warning" not in run("recommend", "m", "--items", "allowed", "--out", "top.csv").stderr
+    assert pd.read_csv("top.csv").item.value_counts().to_dict() == {13: 30, 22: 30}
+
+
 def test_mostly_unknown_ids_are_pointed_out(run, ratings):
     ratings.assign(user="u" + ratings.user.astype(str)).to_csv("other.csv", index=False)
     for command in (["evaluate"], ["predict", "--out", "p.csv"]):
@@ -75,6 +87,8 @@ def test_mostly_unknown_ids_are_pointed_out(run, ratings):
         ("predict m r.csv --out p.xlsx", "Cannot write"),
         ("recommend m --top 0 --out t.csv", "--top"),
         ("recommend m --exclude r.csv --out r.csv", "would replace"),
+        ("recommend m --items empty.csv --out t.csv", "knows none"),
+        ("recommend m --items r.csv --out r.csv", "would replace"),
         ("report m r.csv --out m/model.json", "would replace"),
         ("impute r.csv --out r.csv", "would replace"),
     ],

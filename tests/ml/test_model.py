@@ -109,7 +109,9 @@ def test_mistakes_are_named(spark, ratings_path, ratings):
         "fits a Spark DataFrame": lambda: SoftImputeALS().fit(ratings),
         "already has a column": lambda: model.transform(model.transform(frame)),
         "exclude is a list": lambda: model.recommendForAllUsers(3, exclude=[1]),
-        "takes a sparkfastals model": lambda: SoftImputeALSModel("a/path"),
+        "takes a sparkfastals model": lambda: SoftImputeALSModel(ratings),
+        "is not a model": lambda: SoftImputeALSModel("a/path"),
+        "is empty": lambda: SoftImputeALSModel().transform(frame),
     }
     for cause, mistake in mistakes.items():
         with pytest.raises(sf.InputError, match=cause):

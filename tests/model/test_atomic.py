@@ -11,8 +11,9 @@ import pytest
 
 import sparkfastals as sf
 from sparkfastals.core.locations import Location
-from sparkfastals.model import storage
+from sparkfastals.model.manifest import own_checksum
 from sparkfastals.model.pointer import Version
+from sparkfastals.model.tables import checksum
 from sparkfastals.ops.retraining.store import Store
 
 FAULTS = [sys.executable, Path(__file__).parents[1] / "faults.py"]
@@ -83,7 +84,7 @@ def test_a_connection_lost_at_any_point_on_s3(bucket, models, which, monkeypatch
         return call
 
     seen = []
-    for count in range(8):
+    for count in range(11):
         uri, calls = bucket.uri(str(count)), itertools.count()
         write(models[0], uri)
         with monkeypatch.context() as patch:
@@ -153,8 +154,8 @@ def test_loading_runs_no_code_even_where_the_checksums_match(models, tmp_path):
     folder, content = tmp_path / "model", pickle.dumps(Marker())
     models[0].save(folder)
     manifest = json.loads((folder / "model.json").read_text())
-    manifest["tables"]["users"] = storage._checksum(content)
-    manifest["checksum"] = storage._manifest_checksum(manifest)
+    manifest["tables"]["users"] = checksum(content)
+    manifest["checksum"] = own_checksum(manifest)
     (folder / "users.parquet").write_bytes(content)
     (folder / "model.json").write_text(json.dumps(manifest))
     with pytest.raises(sf.InputError, match="not as expected"):

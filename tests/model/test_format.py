@@ -7,14 +7,22 @@ import pandas as pd
 import pytest
 
 import sparkfastals as sf
-from sparkfastals.model.storage import FORMAT_VERSION
+from sparkfastals.model.data import rating_span
+from sparkfastals.model.manifest import FORMAT_VERSION
+from tests.scoring.support import made_up
 from tests.support import ROOT, dense, low_rank
 
 
 def by_the_formula(folder):
-    """All predictions from the three files alone, as docs/model.md says."""
+    """All predictions from the files alone, as docs/model.md says."""
     facts = json.loads((folder / "model.json").read_text())
-    users, items = (pd.read_parquet(folder / f"{name}.parquet") for name in ("users", "items"))
+
+    def table(name):
+        listed = facts["tables"][name]
+        parts = [{"file": f"{name}.parquet"}] if isinstance(listed, str) else listed["parts"]
+        return pd.concat(pd.read_parquet(folder / part["file"]) for part in parts)
+
+    users, items = table("users"), table("items")
     product = np.stack(users.factors) @ np.stack(items.factors).T
     offsets = facts["mean"] + np.add.outer(users.bias.to_numpy(), items.bias.to_numpy())
     predictions = offsets + np.outer(users.scale, items.scale) * product
@@ -28,6 +36,7 @@ def test_a_saved_model_is_the_same_model(tmp_path, options):
     loaded = sf.load(tmp_path)
     names = sorted(path.name for path in tmp_path.iterdir())
     assert names == ["items.parquet", "model.json", "users.parquet"]
+    assert json.loads((tmp_path / "model.json").read_text())["format_version"] == 1
     assert loaded.training == model.training
     np.testing.assert_array_equal(dense(loaded), dense(model))
     np.testing.assert_allclose(by_the_formula(tmp_path), dense(model), atol=1e-5)
@@ -51,3 +60,12 @@ def test_every_format_version_opens(version):
     assert list(model.item_ids[:2]) == ["item 0", "item 1"]
     assert (model.lam, model.history) == (facts["training"]["lam"], facts["training"]["history"])
     np.testing.assert_allclose(dense(model), by_the_formula(folder), atol=1e-5)
+
+
+def test_an_open_end_of_clip_is_null_in_json(run, tmp_path):
+    made_up(clip=(2, None)).save(tmp_path)
+    facts = json.loads((tmp_path / "model.json").read_text())
+    assert (facts["format_version"], facts["options"]["clip"]) == (2, [2, None])
+    assert "implicit" not in facts["options"]
+    assert json.loads(run("inspect", tmp_path, "--json").stdout)["options"]["clip"] == [2, None]
+    assert rating_span(sf.load(tmp_path)) == 3

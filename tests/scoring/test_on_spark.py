@@ -10,9 +10,9 @@ import sparkfastals as sf
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_local, read_spark
 from sparkfastals.scoring.errors import evaluate
-from sparkfastals.scoring.predictions import with_predictions
 from sparkfastals.scoring.recommend import transposed
 from sparkfastals.scoring.spark import shipping
+from sparkfastals.scoring.spark.predictions import with_predictions
 from sparkfastals.scoring.spark.recommend import recommend_frame
 from tests.scoring.support import made_up, rows_of, some_ratings, sorted_top
 from tests.support import dense
@@ -39,7 +39,7 @@ def test_evaluate_skips_and_refuses_as_a_fit_does(any_session):
         errors((None, "a", 1.0), (1, "a", math.inf))
 
 
-def test_predictions_keep_every_column_and_tell_unknown_ids(any_session):
+def test_predictions_keep_every_column_and_tell_unknown_ids(any_session, capsys):
     rows = [(BIG, "007", {"k": [1]}), (None, "a", None), (1, "z", {}), (BIG + 1, None, {})]
     frame = any_session.createDataFrame(
         rows, "`the.user` long, item string, x map<string,array<int>>"
@@ -54,6 +54,8 @@ def test_predictions_keep_every_column_and_tell_unknown_ids(any_session):
         [r.p for r in scored("nan").collect()], expected[:1] + [np.nan] * 3
     )
     assert rows_of(scored("drop").select(frame["x"], "p")) == [({"k": [1]}, expected[0])]
+    scored("drop").explain()
+    assert capsys.readouterr().out.count("EvalPython") == 1
     with pytest.raises(sf.InputError, match="needs one column 'user'"):
         with_predictions(MODEL, frame)
 

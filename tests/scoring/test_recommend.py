@@ -113,3 +113,45 @@ def test_similar_items_are_the_nearest_by_cosine():
 def test_the_transposed_model_predicts_the_transpose():
     model = made_up()
     np.testing.assert_allclose(dense(recommend.transposed(model)), dense(model).T)
+
+
+def test_only_the_allowed_items_are_ranked():
+    model = made_up(ties=True)
+    seen, allowed = some_ratings(model), model.item_ids[::-3].tolist()
+    everything = pd.DataFrame(
+        sorted_top(model, 40, seen), columns=["user", "item", "rank", "score"]
+    )
+    counts = dict(zip(model.item_ids, model.items.count, strict=True))
+    kept = everything[everything.item.isin(allowed) & (everything.item.map(counts) >= 20)]
+    expected = kept.groupby("user").head(4)[["user", "item", "score"]]
+    with pytest.warns(sf.DataWarning, match="does not know 1 of the allowed items, such as 'x'"):
+        found = model.recommend(k=4, exclude=seen, items=[*allowed, "x"], min_count=20)
+    assert rows_of(found.drop(["rank"])) == list(expected.itertuples(index=False, name=None))
+    for wrong, cause in (({"items": []}, "knows none"), ({"min_count": 50}, "No item has 50")):
+        with pytest.raises(sf.InputError, match=cause):
+            model.recommend(**wrong)
+
+
+@pytest.mark.filterwarnings("error::sparkfastals.DataWarning")
+def test_items_rated_once_are_not_alike_and_crowd_no_list_unnoticed():
+    model = made_up()
+    once = np.arange(40) >= 10
+    items = replace(model.items, count=np.where(once, 1, 30), bias=model.items.bias + 9 * once)
+    model, solid = replace(model, items=items), set(model.item_ids[:10])
+    assert set(model.similar_items(k=3)["similar"].to_pylist()) <= solid
+    assert not set(model.similar_items(k=3, min_count=1)["similar"].to_pylist()) <= solid
+    assert len(model.similar_items([10], k=20)) == 20
+    with pytest.warns(sf.DataWarning, match="100% of the recommendations .* min_count=5"):
+        model.recommend(k=3)
+    assert set(model.recommend(k=3, min_count=5)["item"].to_pylist()) <= solid
+    assert not set(model.recommend(k=3, min_count=1)["item"].to_pylist()) & solid
+
+
+def test_an_implicit_model_gives_an_unknown_user_the_most_popular_items():
+    model = made_up()
+    users, items = (replace(side, bias=side.bias * 0) for side in (model.users, model.items))
+    options = replace(model.options, center="none", implicit=True)
+    model = replace(model, users=users, items=items, mean=0.0, options=options)
+    popular = model.item_ids[np.argsort(-items.count, kind="stable")[:5]]
+    expected = [(1, item, at + 1, 0.0) for at, item in enumerate(popular)]
+    assert rows_of(model.recommend([1, 10], 5)) == expected + sorted_top(model, 5)[:5]

@@ -1,22 +1,38 @@
 """Predictions as a column of a Spark DataFrame."""
 
+import functools
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sparkfastals.core.entries import SparkEntries
+from sparkfastals.core.ids import lookup
 from sparkfastals.errors import InputError
 from sparkfastals.io.spark.frames import id_expression
-from sparkfastals.model.data import ModelData
-from sparkfastals.scoring.predictions import positions, predict_positions
+from sparkfastals.model.data import ModelData, Side, with_side
+from sparkfastals.model.parted import Parted
+from sparkfastals.model.parts import NAMES, parted_name
+from sparkfastals.model.tables import Layout, pack, unpack
+from sparkfastals.scoring.predictions import predict_positions
+from sparkfastals.scoring.spark.buckets import Bucket, by_part
+from sparkfastals.scoring.spark.keeping import reachable
 from sparkfastals.scoring.spark.shipping import Staging, gathered, ship
+
+ARROW_TYPES = {"int": pa.int32(), "bigint": pa.int64(), "string": pa.string()}
 
 
 def predict_frame(model: ModelData, pairs: SparkEntries, staging: Staging = None) -> Any:
-    """A DataFrame of user, item and prediction."""
-    frame = pairs.frame.orderBy("order") if "order" in pairs.frame.columns else pairs.frame
-    return with_predictions(model, frame.select("user", "item"), staging=staging)
+    """A DataFrame of user, item and prediction, in the order of the pairs."""
+    frame, model = pairs.frame, reachable(model, pairs.frame.sparkSession, staging)
+    if parted_name(model) is None:
+        frame = frame.orderBy("order") if "order" in frame.columns else frame
+        return with_predictions(model, frame.select("user", "item"), staging=staging)
+    order = "`order`" if "order" in frame.columns else "monotonically_increasing_id() AS `order`"
+    scored = with_predictions(model, frame.selectExpr("`user`", "item", order), staging=staging)
+    return scored.orderBy("order").drop("order")
 
 
 def count_pairs(pairs: SparkEntries) -> int:
@@ -43,49 +59,98 @@ def with_predictions(
     unknown: str = "fallback",
     staging: Staging = None,
 ) -> Any:
-    """`frame` with a column of predictions (double) added. Runs no job.
+    """`frame` with a column of predictions (double) added. Nothing is computed yet.
 
     Only the two ids cross to Python, in Arrow batches, so the other columns may be of any type.
+    A side that is in parts is joined to the rows, which changes their order.
     A row with a null or unknown id gets the model's `"fallback"`, `"nan"`, or is left out
     (`"drop"`).
     """
     from pyspark.sql import functions
 
-    shipped = ship(model, frame.sparkSession, staging)
+    model = reachable(model, frame.sparkSession, staging)
+    shipped, name = ship(model, frame.sparkSession, staging), parted_name(model)
+    layout = Layout.of(getattr(model, name)) if name else None
 
     def predict(batches: Iterator[tuple[Any, ...]]) -> Iterator[Any]:
         import pandas
 
-        for held in gathered(batches, shipped.value, lambda batch: len(batch[0])):
+        weight = 1 + layout.record.itemsize // 64 if layout else 1
+        for held in gathered(batches, shipped.value, lambda batch: len(batch[0]) * weight):
             columns = [pandas.concat(parts, ignore_index=True) for parts in zip(*held, strict=True)]
-            predicted = pandas.Series(_predict(shipped.value, unknown != "fallback", *columns))
+            found = _positions(shipped.value, name, layout, columns)
+            predicted = pandas.Series(_predict(*found, unknown != "fallback"))
             start = 0
             for batch in held:
                 yield predicted.iloc[start : (start := start + len(batch[0]))]
 
-    arguments = []
-    for name, role in ((user_col, "user"), (item_col, "item")):
-        column, kind = id_column(frame, name, role)
+    arguments: list[Any] = []
+    added: list[str] = []
+    for own, given in zip(NAMES, (user_col, item_col), strict=True):
+        column, kind = id_column(frame, given, own[:-1])
+        if own == name:
+            frame, added = _joined(frame, column, kind, getattr(model, own))
+            column, blank = functions.col(added[1]), functions.lit(b"")
+        else:
+            blank = functions.lit(0).cast(kind)
         # pandas would turn integers with a null among them into floats, which lose 64-bit ids.
-        arguments += [functions.coalesce(column, functions.lit(0).cast(kind)), column.isNull()]
+        arguments += [functions.coalesce(column, blank), column.isNull()]
     predicted = _iterator_udf(predict)(*arguments)
     if unknown == "nan":
         predicted = functions.coalesce(predicted, functions.lit(float("nan")))
+    elif unknown == "drop":  # Spark would give a filter a second copy of the function
+        predicted = functions.explode(functions.array_compact(functions.array(predicted)))
     result = frame.withColumn(prediction_col, predicted)
-    if unknown == "drop":
-        return result.where(functions.col(quoted(prediction_col)).isNotNull())
-    return result
+    return result.drop(*added) if added else result
 
 
-def _predict(
-    model: ModelData, strict: bool, users: Any, no_user: Any, items: Any, no_item: Any
-) -> np.ndarray:
-    rows, columns = positions(model, users, items)
-    rows, columns = np.where(no_user, -1, rows), np.where(no_item, -1, columns)
+def _joined(frame: Any, column: Any, kind: str, side: Parted) -> tuple[Any, list[str]]:
+    """`frame` with two more columns, which are named: the side's id, and its packed row or null."""
+    names = [f"{role}_{uuid.uuid4().hex}" for role in ("id", "row")]
+    common = kind if kind == spark_type(side) else "string"
+    work = functools.partial(_packed_rows, ARROW_TYPES[common], names)
+    rows = by_part(frame.sparkSession, side, work, f"{names[0]} {common}, {names[1]} binary")
+    # The hint keeps Spark, which cannot know their size, from sending the rows through the driver.
+    return frame.join(rows.hint("merge"), column.cast(common) == rows[names[0]], "left"), names
+
+
+def _packed_rows(kind: pa.DataType, names: list[str], bucket: Bucket) -> list[pa.RecordBatch]:
+    side = bucket.part()
+    packed = pack(side)
+    offsets = np.arange(len(packed) + 1, dtype=np.int32) * packed.shape[1]
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(packed)]
+    rows = pa.Array.from_buffers(pa.binary(), len(packed), buffers)
+    return pa.table([side.ids.cast(kind), rows], names=names).to_batches(1 << 14)
+
+
+def _positions(
+    model: ModelData, parted: str | None, layout: Layout | None, columns: list[Any]
+) -> tuple[ModelData, np.ndarray, np.ndarray]:
+    """From each side's values and whether they are null. The parted side's are its packed rows."""
+    found = []
+    for name, values, null in zip(NAMES, columns[::2], columns[1::2], strict=True):
+        if name == parted and layout:
+            packed = b"".join([*values, bytes(layout.record.itemsize)])  # the last is for −1
+            model = with_side(
+                model, name, Side.of(getattr(model, name).ids, unpack(layout, packed))
+            )
+            places = np.cumsum(~null.to_numpy()) - 1
+        else:
+            places = lookup(getattr(model, name).ids, values, f"{name[:-1]} id")
+        found.append(np.where(null, -1, places))
+    return model, found[0], found[1]
+
+
+def _predict(model: ModelData, rows: np.ndarray, columns: np.ndarray, strict: bool) -> np.ndarray:
     predicted = predict_positions(model, rows, columns)
     if strict:
         predicted[(rows < 0) | (columns < 0)] = np.nan  # which reaches Spark as null
     return predicted
+
+
+def spark_type(side: Side) -> str:
+    """The Spark type that holds its ids. Spark has no unsigned integers, so those are text."""
+    return "bigint" if Layout.of(side).arrow_type == pa.int64() else "string"
 
 
 def _iterator_udf(function: Any) -> Any:

@@ -1,9 +1,13 @@
-"""Recommendations as Spark DataFrames. Each task ranks all items for its share of the users."""
+"""Recommendations as Spark DataFrames.
+
+Each task ranks all items for its share of the users. Where the items are in parts, each task ranks
+one part for all the users, and a second round keeps the best of those.
+"""
 
 import functools
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +16,21 @@ import pyarrow.compute as pc
 
 from sparkfastals.core import ids
 from sparkfastals.core.entries import is_connect
-from sparkfastals.model.data import ModelData
-from sparkfastals.scoring.recommend import as_table, best_in_parts, check_k, known_pairs, transposed
-from sparkfastals.scoring.spark.predictions import id_column
+from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.parted import Parted
+from sparkfastals.model.parts import parted_name, picked
+from sparkfastals.scoring import recommend as in_process
+from sparkfastals.scoring.recommend import as_table, best_in_parts, known_pairs, transposed
+from sparkfastals.scoring.spark import buckets
+from sparkfastals.scoring.spark.buckets import Bucket, Dealer, Router
+from sparkfastals.scoring.spark.keeping import reachable
+from sparkfastals.scoring.spark.predictions import ARROW_TYPES, id_column, spark_type
 from sparkfastals.scoring.spark.shipping import Staging, ship
-from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, Ranker
+from sparkfastals.scoring.topk import NO_PAIRS, Best, Ranker, as_predicted, keep_best
 
 _TASK_WORK = 2e10  # multiplications: about a second's worth
 _MOST_TASKS = 1000
-_ARROW_TYPES = {"int": pa.int32(), "bigint": pa.int64(), "string": pa.string()}
+_ASKED, _SEEN, _LEADING = "asked", "seen", "leading"
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,8 @@ class _Job:
     nested: bool
     names: tuple[str, str]
     kinds: tuple[str, str]  # the Spark types of the ids in the result
+    everyone: bool  # or else only the users that are dealt as `_ASKED`
+    step: int  # users in a bucket, unless they are in parts
 
     @property
     def model(self) -> ModelData:
@@ -55,11 +67,6 @@ class _Job:
         return types.StructType([user]).add("recommendations", types.ArrayType(entry))
 
 
-def spark_type(known: pa.Array) -> str:
-    """The Spark type that holds these ids. Spark has no unsigned integers, so those are text."""
-    return "bigint" if known.type == pa.int64() else "string"
-
-
 def recommend_frame(
     model: ModelData,
     session: Any,
@@ -75,6 +82,8 @@ def recommend_frame(
     user_type: str | None = None,
     item_type: str | None = None,
     staging: Staging = None,
+    items: Any = None,
+    min_count: int = 0,
 ) -> Any:
     """The k best items of each user or, with `side="items"`, the k best users of each item.
 
@@ -91,102 +100,143 @@ def recommend_frame(
         an id: the id, and `recommendations`, an array of (other id, rating float).
     user_type, item_type : {"int", "bigint", "string"}, optional
         Of the ids in the result.
+    items, min_count : optional
+        Rank only these ids, and only those with so many ratings.
     """
-    flipped = side == "items"
-    oriented = transposed(model) if flipped else model
+    flipped, k = side == "items", in_process.check_k(k)
     names = (item_col, user_col) if flipped else (user_col, item_col)
     own, other = (item_type, user_type) if flipped else (user_type, item_type)
-    tasks = _task_count(oriented, session)
-    queries, kind = _queries(oriented, session, subset, names[0], tasks)
+    listed = subset is not None and not hasattr(subset, "sparkSession")
+    if not (listed and parted_name(model) == side):  # a list's rows are fetched here instead
+        model = reachable(model, session, staging)
+    full = transposed(model) if flipped else model
+    oriented, asked = in_process.among(full, items, min_count), None
+    kind = known_kind = spark_type(full.users)
+    if listed:
+        users, found = picked(full.users, pc.unique(ids.as_ids(subset, "user id")))
+        oriented = replace(oriented, users=users if fallback else users.take(np.flatnonzero(found)))
+        kind = spark_type(users)
+    elif subset is not None:
+        column, kind = id_column(subset, names[0], "id")
+        asked = subset.select(column.alias("user")).dropna()
     if kind == "string" and fallback:
         own = own or kind  # which an unknown id may need
-    kinds = own or spark_type(oriented.users.ids), other or spark_type(oriented.items.ids)
-    job = _Job(ship(model, session, staging), flipped, check_k(k), fallback, nested, names, kinds)
-    if exclude is not None:
-        if subset is None:
-            queries = queries.mapInArrow(functools.partial(_name, job), f"place long, id {kind}")
-        queries = _with_seen(queries, kind, exclude, names)
-    if "place" not in queries.columns:
-        queries = queries.repartition(min(tasks, 200))
-    elif subset is not None or exclude is not None:
-        queries = queries.repartitionByRange(tasks, "place").sortWithinPartitions("place")
-    return queries.mapInArrow(functools.partial(_recommend, job), job.schema)
+    kinds = own or known_kind, other or spark_type(oriented.items)
+    shipped = ship(model if oriented is full else oriented, session, staging)
+    users, ranked = oriented.users, oriented.items
+    count, step = _shares(oriented, session, k)
+    flipped = flipped and oriented is full
+    job = _Job(shipped, flipped, k, fallback, nested, names, kinds, asked is None, step)
+
+    def to_users(what: str) -> Dealer:
+        if isinstance(users, Parted):
+            return buckets.to_parts(users, what, "user")
+        router = (
+            functools.partial(_by_place, job) if listed else buckets.by_range(users.ids[::step])
+        )
+        return Dealer(what, "user", router, buckets.keys_of(count))
+
+    seen = None if exclude is None else _pairs(exclude, names)
+    dealt = [] if asked is None else [to_users(_ASKED).frame(asked)]
+    if not isinstance(ranked, Parted):
+        dealt += [] if seen is None else [to_users(_SEEN).frame(seen)]
+        work = functools.partial(_recommend, job)
+        return buckets.by_bucket(session, users, count, work, job.schema, dealt)
+    to_all = Dealer(_ASKED, "user", None, buckets.keys_of(len(ranked.parts)))
+    first = [] if asked is None else [to_all.frame(asked)]
+    first += [] if seen is None else [buckets.to_parts(ranked, _SEEN, "item").frame(seen)]
+    work = functools.partial(_lead, job, min_count, to_users(_LEADING))
+    dealt.append(buckets.by_part(session, ranked, work, buckets.DEALT, first))
+    return buckets.by_bucket(
+        session, users, count, functools.partial(_merge, job), job.schema, dealt
+    )
 
 
-def _task_count(model: ModelData, session: Any) -> int:
-    work = len(model.users.ids) * (len(model.items.ids) + 1000) * (model.rank + 8)
-    tasks = min(math.ceil(work / _TASK_WORK), _MOST_TASKS)
-    if is_connect(session) or work < _TASK_WORK / 100:
-        return tasks
-    cores = session.sparkContext.defaultParallelism
-    return math.ceil(tasks / cores) * cores
+def _shares(model: ModelData, session: Any, k: int) -> tuple[int, int]:
+    """The number of buckets of users, and the users in each."""
+    if isinstance(model.users, Parted):
+        return len(model.users.parts), 0
+    users = max(len(model.users.ids), 1)
+    if isinstance(model.items, Parted):
+        tasks = math.ceil(users * len(model.items.parts) * k / in_process.RESULT_ROWS)
+    else:
+        work = users * (len(model.items.ids) + 1000) * (model.rank + 8)
+        tasks = min(math.ceil(work / _TASK_WORK), _MOST_TASKS)
+        if not is_connect(session) and work >= _TASK_WORK / 100:
+            cores = session.sparkContext.defaultParallelism
+            tasks = math.ceil(tasks / cores) * cores
+    step = math.ceil(users / tasks)
+    return math.ceil(users / step), step
 
 
-def _queries(model: ModelData, session: Any, subset: Any, name: str, tasks: int) -> tuple[Any, str]:
-    """A row for each user asked about, with its `id`, its `place` in the result, or both."""
-    if subset is None:
-        everyone = session.range(0, len(model.users.ids), 1, tasks).toDF("place")
-        return everyone, spark_type(model.users.ids)
-    if hasattr(subset, "sparkSession"):
-        column, kind = id_column(subset, name, "id")
-        return subset.select(column.alias("id")).dropna().distinct(), kind
-    asked = pc.unique(ids.as_ids(subset, "user id"))
-    kind = spark_type(asked)
-    listed = list(enumerate(asked.cast(_ARROW_TYPES[kind]).to_pylist()))
-    return session.createDataFrame(listed, f"place long, id {kind}"), kind
+def _pairs(exclude: Any, names: tuple[str, str]) -> Any:
+    user, item = (id_column(exclude, name, "id")[0] for name in names)
+    return exclude.select(user.alias("user"), item.alias("item")).dropna()
 
 
-def _name(job: _Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    known = job.model.users.ids
-    for batch in batches:
-        named = known.take(batch["place"]).cast(_ARROW_TYPES[spark_type(known)])
-        yield pa.record_batch([batch["place"], named], names=["place", "id"])
+def _by_place(job: _Job) -> Router:
+    return lambda asked: ids.lookup(job.model.users.ids, asked) // job.step
 
 
-def _with_seen(queries: Any, kind: str, exclude: Any, names: tuple[str, str]) -> Any:
-    """Add `seen`, the array of each user's excluded items, or null."""
-    from pyspark.sql import functions
-
-    (user, user_kind), (item, _) = (id_column(exclude, name, "id") for name in names)
-    common = kind if kind == user_kind else "string"
-    pairs = exclude.select(user.cast(common).alias("key"), item.alias("item"))
-    seen = pairs.groupBy("key").agg(functions.collect_list("item").alias("seen"))
-    keyed = queries.withColumn("key", functions.col("id").cast(common))
-    return keyed.join(seen, "key", "left").drop("key")
+def _queries(job: _Job, bucket: Bucket, users: Side) -> tuple[pa.Array, np.ndarray]:
+    """The ids that are asked about, and their rows in `users`."""
+    if (table := bucket.table(_ASKED)) is None:
+        asked = users.ids[: None if job.everyone else 0]
+        return asked, np.arange(len(asked))
+    asked = ids.as_ids(pc.unique(table["user"]))
+    rows = ids.lookup(users.ids, asked)
+    return (asked, rows) if job.fallback else (asked.filter(pa.array(rows >= 0)), rows[rows >= 0])
 
 
-def _recommend(job: _Job, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    ranker = None
-    for batch in batches:
-        model = job.model
-        ranker = ranker or Ranker(model, job.k)
-        if "id" in batch.schema.names:
-            rows = ids.lookup(model.users.ids, batch["id"])
-            if not job.fallback:
-                batch, rows = batch.filter(pa.array(rows >= 0)), rows[rows >= 0]
-            asked = batch["id"]
-        else:
-            rows = batch["place"].to_numpy()
-            asked = model.users.ids.take(rows)
-        for start, count, best in best_in_parts(ranker, rows, _seen(model, batch), threads=False):
-            yield from _result(job, asked.slice(start, count), model.items.ids, best).to_batches()
+def _ranked(
+    job: _Job, bucket: Bucket, model: ModelData
+) -> Iterator[tuple[pa.Array, np.ndarray, Best]]:
+    asked, rows = _queries(job, bucket, model.users)
+    if not (len(asked) and len(model.items.ids)):
+        return
+    seen = NO_PAIRS
+    if (table := bucket.table(_SEEN)) is not None:
+        queries = ids.lookup(asked, table["user"])
+        seen = known_pairs(queries, ids.lookup(model.items.ids, table["item"]))
+    for start, count, best in best_in_parts(Ranker(model, job.k), rows, seen, threads=False):
+        yield asked.slice(start, count), rows[start : start + count], best
 
 
-def _seen(model: ModelData, batch: pa.RecordBatch) -> Pairs:
-    if "seen" not in batch.schema.names:
-        return NO_PAIRS
-    queries = pc.list_parent_indices(batch["seen"]).to_numpy()
-    return known_pairs(queries, ids.lookup(model.items.ids, batch["seen"].flatten()))
+def _recommend(job: _Job, bucket: Bucket) -> Iterator[pa.RecordBatch]:
+    if job.everyone or bucket.tables(_ASKED):
+        model = replace(job.model, users=bucket.share(job.model.users, job.step))
+        for asked, rows, best in _ranked(job, bucket, model):
+            yield from _result(job, asked, model.items.ids, as_predicted(model, rows, best))
 
 
-def _result(job: _Job, users: pa.Array, items: pa.Array, best: Best) -> pa.Table:
-    user_type, item_type = (_ARROW_TYPES[kind] for kind in job.kinds)
+def _lead(job: _Job, min_count: int, dealer: Dealer, bucket: Bucket) -> Iterator[pa.RecordBatch]:
+    """Each user's best of one part, with the scores by which they are ranked."""
+    items = in_process.rated(bucket.part(), min_count)
+    for asked, _, best in _ranked(job, bucket, replace(job.model, items=items)):
+        yield from dealer.deal(as_table(asked, items.ids, best).drop(["rank"]))
+
+
+def _merge(job: _Job, bucket: Bucket) -> Iterator[pa.RecordBatch]:
+    model = replace(job.model, users=bucket.share(job.model.users, job.step))
+    asked, rows = _queries(job, bucket, model.users)
+    items, best = job.model.items.ids, Best(*NO_PAIRS, np.zeros(0))
+    if (table := bucket.table(_LEADING)) is not None:
+        items = pc.unique(table["item"]).sort()
+        cells = ids.lookup(asked, table["user"]), ids.lookup(items, table["item"])
+        best = keep_best(Best(*cells, table["score"].to_numpy()), job.k)
+    yield from _result(job, asked, items, as_predicted(model, rows, best))
+
+
+def _result(job: _Job, users: pa.Array, items: pa.Array, best: Best) -> list[pa.RecordBatch]:
+    user_type, item_type = (ARROW_TYPES[kind] for kind in job.kinds)
     if not job.nested:
         table = as_table(users.cast(user_type), items, best)
         table = table.set_column(1, "item", table["item"].cast(item_type))
-        return table.rename_columns([*job.names, "rank", "score"])
+        return table.rename_columns([*job.names, "rank", "score"]).to_batches(1 << 18)
     fields = [items.take(best.columns).cast(item_type), pa.array(best.scores.astype(np.float32))]
     offsets = np.searchsorted(best.queries, np.arange(len(users) + 1)).astype(np.int32)
     entries = pa.StructArray.from_arrays(fields, [job.names[1], "rating"])
     lists = pa.ListArray.from_arrays(offsets, entries)
-    return pa.table([users.cast(user_type), lists], names=[job.names[0], "recommendations"])
+    return pa.table(
+        [users.cast(user_type), lists], names=[job.names[0], "recommendations"]
+    ).to_batches()

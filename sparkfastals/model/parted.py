@@ -1,0 +1,146 @@
+"""A side that is not in memory: Parquet parts, each of a range of ids, in a folder or on Spark.
+
+A part is small enough to be read whole, checked against its checksum, by any process. The driver
+holds only the list of them. The other way not to be in memory is a `Side` of `Held` arrays, which
+lasts only as long as the data of its fit.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfastals.core.locations import Location
+from sparkfastals.errors import InputError
+from sparkfastals.model import tables
+from sparkfastals.model.data import Side
+from sparkfastals.model.tables import Layout
+
+PART_BYTES = 16 << 20
+
+
+@dataclass(frozen=True)
+class Part:
+    checksum: str
+    rows: int
+    first: int | str  # its least and its greatest id
+    last: int | str
+    id_bytes: int
+    entries: int  # the sum of the counts
+    rated: int  # the rows whose count is not zero
+    scale: float  # the median
+
+    def file(self, name: str) -> str:
+        return f"{name}.{self.checksum[:16]}.parquet"
+
+
+def cut(side: Side) -> Iterator[tuple[Part, pa.Buffer]]:
+    """Rows that are in memory as parts, each with its content."""
+    rows = len(side.ids)
+    step = math.ceil(rows / math.ceil(tables.size(side) / PART_BYTES)) if rows else 1
+    for start in range(0, rows, step):
+        some = side.take(slice(start, start + step))
+        content = tables.encode(some)
+        ids = some.ids[0].as_py(), some.ids[-1].as_py(), some.ids.nbytes
+        counts = int(some.count.sum()), int(np.count_nonzero(some.count))
+        scale = float(np.median(some.scale))
+        yield Part(tables.checksum(content), len(some.ids), *ids, *counts, scale), content
+
+
+class Source(Protocol):
+    """Where the parts are. `str()` names it for the user."""
+
+    def read(self, files: Sequence[str]) -> Iterable[pa.Buffer | bytes | None]:
+        """The content of each in turn, or None where there is none."""
+
+
+@dataclass(frozen=True)
+class Folder:
+    place: Location
+
+    def __str__(self) -> str:
+        return str(self.place)
+
+    def read(self, files: Sequence[str]) -> Iterator[pa.Buffer | None]:
+        for file in files:
+            try:
+                yield (self.place / file).read()
+            except FileNotFoundError:
+                yield None
+
+
+@dataclass(frozen=True)
+class _Absent:
+    """Stands for an array in all that needs none of its elements."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    nbytes: int
+
+    @property
+    def type(self) -> Any:
+        return self.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError("This needs the whole model in memory. Open it with sparkfastals.load.")
+
+    __array__ = __arrow_array__ = take = to_numpy = __getitem__
+
+
+class Parted(Side):
+    """Its arrays have a length, a shape and a type, but no elements."""
+
+    def __init__(self, name: str, layout: Layout, parts: Sequence[Part], source: Source) -> None:
+        self.name, self.layout, self.parts, self.source = name, layout, tuple(parts), source
+        rows, record = sum(part.rows for part in parts), layout.record
+        ids = _Absent((rows,), layout.arrow_type, sum(part.id_bytes for part in parts))
+        columns = {
+            column: _Absent((rows, *shape), np.dtype(kind), rows * record[column].itemsize)
+            for column, (kind, shape) in layout.columns.items()
+        }
+        super().__init__(**vars(Side.of(ids, columns)))
+
+    def at(self, source: Source) -> "Parted":
+        return Parted(self.name, self.layout, self.parts, source)
+
+    @property
+    def files(self) -> list[str]:
+        return [part.file(self.name) for part in self.parts]
+
+    @property
+    def firsts(self) -> pa.Array:
+        return pa.array([part.first for part in self.parts], self.layout.arrow_type)
+
+    def contents(self, numbers: Iterable[int] | None = None) -> Iterator[tuple[Part, Any]]:
+        """These parts, by default all, each with its checked content."""
+        parts = self.parts if numbers is None else [self.parts[number] for number in numbers]
+        files = [part.file(self.name) for part in parts]
+        for part, file, content in zip(parts, files, self.source.read(files), strict=True):
+            if content is None or tables.checksum(content) != part.checksum:
+                raise damaged(self.source, f"{file} is missing, cut short or altered", REPLACED)
+            yield part, content
+
+    def read(self, numbers: Iterable[int] | None = None) -> Iterator[Side]:
+        """These parts, by default all, one at a time."""
+        for part, content in self.contents(numbers):
+            try:
+                side = tables.decode(content, self.factors.shape[1], self.factors.dtype)
+                if len(side.ids) != part.rows or Layout.of(side) != self.layout:
+                    raise ValueError(f"{part.file(self.name)} has other rows than are listed")
+            except (KeyError, TypeError, ValueError, pa.ArrowException) as error:
+                raise damaged(self.source, f"its content is not as expected ({error})") from None
+            yield side
+
+
+REPLACED = " If another model was saved there meanwhile, open it again."
+
+
+def damaged(where: object, cause: str, more: str = "") -> InputError:
+    remedy = "Restore a copy, or fit it again."
+    return InputError(f"The model {where} is damaged: {cause}. {remedy}{more}")

@@ -1,0 +1,234 @@
+"""Bringing rows of DataFrames, and the parts of a side, together in numbered tasks.
+
+Python deals rows into one Arrow table for each bucket, so Spark shuffles a few large values in
+place of many small rows. Bucket b is partition b, so results come in the order of the buckets.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfastals.core.entries import is_connect
+from sparkfastals.core.ranges import range_of
+from sparkfastals.engines.spark.workers import settle
+from sparkfastals.model.data import Side
+from sparkfastals.model.parted import Parted
+
+DEALT = "key int, kind string, `offset` long, data binary"
+CHUNKS = "file string, `offset` long, data binary"
+CHUNK_BYTES = 1 << 20
+_PART = "part"
+_DEALT_ROWS = 1 << 20  # at a time
+_PARTS_A_QUERY = 8  # on Connect, whose server holds a whole result
+
+Router = Callable[[pa.Array], np.ndarray]  # the bucket of each id, or −1 for none
+
+
+@dataclass(frozen=True, eq=False)
+class OnSpark:
+    """A source of parts: a DataFrame of `CHUNKS`."""
+
+    frame: Any
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+    def dealt(self, files: Sequence[str]) -> Any:
+        """The chunks of each of these files, for a bucket of its own."""
+        place = f"CAST(array_position(split('{','.join(files)}', ','), file) AS int)"
+        key = f"element_at({_array(keys_of(len(files)))}, {place}) AS key"
+        wanted = self.frame.where(self.frame["file"].isin(list(files)))
+        return wanted.selectExpr(key, f"'{_PART}' AS kind", "`offset`", "data")
+
+    def read(self, files: Sequence[str]) -> Iterator[bytes | None]:
+        step = _PARTS_A_QUERY if is_connect(self.frame) else max(len(files), 1)
+        for start in range(0, len(files), step):
+            some = files[start : start + step]
+            rows = self.dealt(some).repartition(len(some), "key").toLocalIterator()
+            row = next(rows, None)
+            for key in keys_of(len(some)):
+                chunks = []
+                while row is not None and row["key"] == key:
+                    chunks.append((row["offset"], row["data"]))
+                    row = next(rows, None)
+                yield _joined(chunks)
+
+
+def chunks_of(file: str, content: Any) -> Iterator[pa.RecordBatch]:
+    """A file as rows of `CHUNKS`."""
+    for start in range(0, len(content), CHUNK_BYTES):
+        data = pa.array([bytes(content[start : start + CHUNK_BYTES])], pa.binary())
+        yield pa.record_batch([[file], [start], data], names=["file", "offset", "data"])
+
+
+def _joined(chunks: list[tuple[int, Any]]) -> bytes | None:
+    return b"".join(data for _, data in sorted(chunks, key=lambda chunk: chunk[0])) or None
+
+
+@dataclass(frozen=True)
+class _Delivered:
+    """The source of a part inside its task, where Spark has brought the content."""
+
+    name: str
+    content: bytes | None = None
+
+    def __str__(self) -> str:
+        return self.name
+
+    def read(self, files: Sequence[str]) -> list[bytes | None]:
+        return [self.content]
+
+
+@dataclass(frozen=True)
+class Bucket:
+    number: int
+    _dealt: dict[str, list[tuple[int, Any]]]
+    _parted: Parted | None
+
+    def tables(self, kind: str) -> list[pa.Table]:
+        return [pa.ipc.open_stream(data).read_all() for _, data in self._dealt.get(kind, [])]
+
+    def table(self, kind: str) -> pa.Table | None:
+        return pa.concat_tables(found) if (found := self.tables(kind)) else None
+
+    @property
+    def parted(self) -> Parted:
+        """The side, from which this bucket's own part can be read."""
+        assert self._parted is not None
+        if isinstance(source := self._parted.source, _Delivered):
+            return self._parted.at(_Delivered(source.name, _joined(self._dealt.get(_PART, []))))
+        return self._parted
+
+    def part(self) -> Side:
+        (side,) = self.parted.read([self.number])
+        return side
+
+    def share(self, side: Side, step: int) -> Side:
+        """This bucket's part if it has one, and else its `step` rows of `side`."""
+        if self._parted is not None:
+            return self.part()
+        return side.take(slice(self.number * step, (self.number + 1) * step))
+
+
+@functools.lru_cache(8)
+def keys_of(count: int) -> list[int]:
+    from sparkfastals.engines.spark.shuffle import _partition_keys
+
+    return _partition_keys(count)
+
+
+def _array(keys: list[int]) -> str:
+    return f"CAST(split('{','.join(map(str, keys))}', ',') AS array<int>)"
+
+
+@dataclass(frozen=True)
+class Dealer:
+    """Deals rows by the ids in one column. With no router, every bucket gets every row."""
+
+    kind: str
+    column: str
+    router: Callable[[], Router] | None  # called on the worker
+    keys: list[int]
+
+    def frame(self, rows: Any) -> Any:
+        return rows.mapInArrow(self._batches, DEALT)
+
+    def _batches(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for some in in_lists(batches, _DEALT_ROWS):
+            yield from self.deal(pa.Table.from_batches(some))
+        settle()
+
+    def deal(self, table: pa.Table) -> Iterator[pa.RecordBatch]:
+        if self.router is None:
+            distinct = pa.table({self.column: pc.unique(table[self.column])})
+            yield from (self._row(key, distinct) for key in self.keys)
+            return
+        ids = table[self.column].combine_chunks()
+        numbers = self.router()(ids.fill_null(pa.scalar(0).cast(ids.type)))
+        order = np.argsort(numbers.astype(np.min_scalar_type(-len(self.keys))), kind="stable")
+        ends = np.cumsum(np.bincount(numbers + 1, minlength=len(self.keys) + 1))
+        table = table.take(order)
+        for number in np.flatnonzero(np.diff(ends)):
+            yield self._row(self.keys[number], table[ends[number] : ends[number + 1]])
+
+    def _row(self, key: int, table: pa.Table) -> pa.RecordBatch:
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+        columns = [pa.array([key], pa.int32()), [self.kind], [0], [sink.getvalue().to_pybytes()]]
+        return pa.record_batch(columns, names=["key", "kind", "offset", "data"])
+
+
+def in_lists(
+    batches: Iterable[Any], wanted: int, size: Callable[[Any], int] = len
+) -> Iterator[list[Any]]:
+    """Small batches in lists of at least `wanted` rows, but for the last."""
+    held, count = [], 0
+    for batch in batches:
+        held.append(batch)
+        count += size(batch)
+        if count >= wanted:
+            yield held
+            held, count = [], 0
+    if count:
+        yield held
+
+
+Work = Callable[[Bucket], Iterable[pa.RecordBatch]]
+
+
+def by_bucket(
+    session: Any, side: Side, count: int, work: Work, schema: Any, dealt: Sequence[Any] = ()
+) -> Any:
+    """A DataFrame of what `work` gives for each of `count` buckets that share the rows of `side`.
+
+    If that is `Parted`, each bucket has a part. `dealt` are DataFrames from a `Dealer`.
+    """
+    keys, parted = keys_of(count), side if isinstance(side, Parted) else None
+    if parted and isinstance(source := parted.source, OnSpark):
+        dealt = [*dealt, source.dealt(parted.files)]
+        parted = parted.at(_Delivered(source.name))
+    # A row for each bucket, picked from one for each id: by those, Spark guesses the result's size.
+    stride = max(len(side.ids) // count, 1)
+    marks = session.range(0, count * stride, 1, min(count, 8) if dealt else count)
+    rows = marks.where(f"id % {stride} = 0").selectExpr(
+        f"element_at({_array(keys)}, CAST(id div {stride} AS int) + 1) AS key",
+        "'' AS kind",
+        "0L AS `offset`",
+        "X'' AS data",
+    )
+    if dealt:
+        rows = functools.reduce(type(rows).union, dealt, rows).repartition(count, "key")
+    return rows.mapInArrow(functools.partial(_run, work, keys, parted), schema)
+
+
+def _run(
+    work: Work, keys: list[int], parted: Parted | None, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    found: dict[int, Any] = defaultdict(lambda: defaultdict(list))
+    for batch in batches:
+        for key, kind, offset, data in zip(*batch.columns, strict=True):
+            found[key.as_py()][kind.as_py()].append((offset.as_py(), data.as_buffer()))
+    for number in sorted(map(keys.index, found)):
+        yield from work(Bucket(number, found.pop(keys[number]), parted))
+    settle()
+
+
+def by_part(session: Any, side: Parted, work: Work, schema: Any, dealt: Sequence[Any] = ()) -> Any:
+    return by_bucket(session, side, len(side.parts), work, schema, dealt)
+
+
+def to_parts(side: Parted, kind: str, column: str) -> Dealer:
+    """Deals each row to the part that would hold its id."""
+    return Dealer(kind, column, by_range(side.firsts), keys_of(len(side.parts)))
+
+
+def by_range(firsts: pa.Array) -> Callable[[], Router]:
+    return functools.partial(functools.partial, range_of, firsts)

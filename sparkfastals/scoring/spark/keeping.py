@@ -1,0 +1,117 @@
+"""Putting a side that is not in memory where Spark's workers can get at it."""
+
+import functools
+import inspect
+import json
+import weakref
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from sparkfastals.core import held
+from sparkfastals.core.entries import is_connect
+from sparkfastals.core.locations import Location
+from sparkfastals.model import parts, storage
+from sparkfastals.model.data import M, ModelData, Side, with_side
+from sparkfastals.model.parted import Part, Parted, cut
+from sparkfastals.model.tables import Layout
+from sparkfastals.scoring.spark.buckets import CHUNKS, OnSpark, chunks_of
+from sparkfastals.scoring.spark.shipping import Staging, scratch_folder
+
+GATHERED_BYTES = 64 << 20  # a side this small is safer and faster on the driver
+_FACTS = -1  # the offset of the row that describes a part
+
+_found: "weakref.WeakKeyDictionary[ModelData, tuple[Any, ModelData | None]]"
+_found = weakref.WeakKeyDictionary()
+
+
+def lasting(model: M, staging: Staging = None) -> M:
+    """The model, no longer tied to the data of its fit. Call it while that is open."""
+    if (name := parts.parted_name(model)) is None:
+        return model
+    side = getattr(model, name)
+    if parts.size(side) <= GATHERED_BYTES:
+        return parts.whole(model)
+    if not parts.is_held(side):
+        return model
+    if staging is not None:
+        return _staged(model, name, staging)
+    frame = parts.over_blocks(held.to_frame, functools.partial(_chunks, name), side, CHUNKS)
+    if (frame := _checkpointed(frame)) is None:
+        return parts.whole(model)
+    facts = frame.where(f"`offset` = {_FACTS}").select("data").collect()
+    listed = sorted((Part(**json.loads(row[0])) for row in facts), key=lambda part: part.first)
+    source = OnSpark(frame.where(f"`offset` != {_FACTS}"), "that Spark holds")
+    return with_side(model, name, Parted(name, Layout.of(side), listed, source))
+
+
+def _chunks(name: str, block: Side) -> Iterator[pa.RecordBatch]:
+    for part, content in cut(block):
+        facts = [[part.file(name)], [_FACTS], [json.dumps(vars(part)).encode()]]
+        yield pa.record_batch(facts, names=["file", "offset", "data"])
+        yield from chunks_of(part.file(name), content)
+
+
+def _checkpointed(frame: Any) -> Any:
+    """The rows, computed now and cut off from their origin; None if the session cannot do that."""
+    from pyspark import StorageLevel
+    from pyspark.errors import AnalysisException, PySparkNotImplementedError
+
+    try:
+        if _has_checkpoint_folder(frame.sparkSession):  # which outlasts an executor
+            return frame.checkpoint()
+        if "storageLevel" in inspect.signature(frame.localCheckpoint).parameters:  # from Spark 4
+            return frame.localCheckpoint(storageLevel=StorageLevel.DISK_ONLY)
+        return frame.localCheckpoint()
+    except (AnalysisException, PySparkNotImplementedError):
+        return None
+
+
+def _has_checkpoint_folder(session: Any) -> bool:
+    if is_connect(session):
+        return bool(session.conf.get("spark.checkpoint.dir", None))
+    return bool(session.sparkContext.getCheckpointDir())
+
+
+def _staged(model: M, name: str, staging: Any) -> M:
+    folder, _ = scratch_folder(staging)
+    folder.make_folder()
+    return with_side(model, name, storage.write_parts(getattr(model, name), name, folder))
+
+
+def reachable(model: ModelData, session: Any, staging: Staging = None) -> ModelData:
+    """The model with each side in memory, or in parts that this session's workers can read."""
+    if (name := parts.parted_name(model)) is None:
+        return model
+    if model not in _found or _found[model][0] != (session, staging):
+        found = _reach(model, name, session, staging)
+        _found[model] = (session, staging), None if found is model else found
+    return _found[model][1] or model
+
+
+def _reach(model: ModelData, name: str, session: Any, staging: Staging) -> ModelData:
+    if parts.is_held(getattr(model, name)):
+        return reachable(lasting(model, staging), session)
+    if _workers_see(model, name, session):
+        return model
+    if staging is not None and _workers_see(copy := _staged(model, name, staging), name, session):
+        return copy
+    return parts.whole(
+        model,
+        f"Spark's workers cannot read {getattr(model, name).source} themselves. Keep the model in "
+        "a folder that the cluster shares, or name one with --staging (staging=).",
+    )
+
+
+def _workers_see(model: ModelData, name: str, session: Any) -> bool:
+    if (file := parts.first_file(getattr(model, name))) is None:
+        return True
+    one_a_core = session.range(1 << 10)
+    answers = one_a_core.mapInArrow(functools.partial(_look, file), "seen boolean").collect()
+    return all(row.seen for row in answers)
+
+
+def _look(file: Location, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    for _ in batches:
+        yield pa.record_batch([[parts.sees(file)]], names=["seen"])
