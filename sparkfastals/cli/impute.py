@@ -13,7 +13,12 @@ from sparkfastals.options import FitOptions
 
 @click.command()
 @click.argument("source", metavar="TABLE")
-@serving.out_option
+@click.option(
+    "--out",
+    required=True,
+    metavar="FILE",
+    help="Where to write: .csv, .tsv, .xlsx, .jsonl, .parquet or .npy.",
+)
 @flags.fit_options
 @click.option(
     "--standardize/--no-standardize",
@@ -33,18 +38,18 @@ def impute(
     progress: bool | None,
     as_json: bool,
 ) -> None:
-    """Fill the gaps of a wide TABLE. Its labels and observed values are kept."""
+    """Fill the gaps of a wide TABLE. Every other cell is kept as it was."""
     import numpy as np
 
     from sparkfastals.api.imputing import fit_table
     from sparkfastals.core.locations import redact
-    from sparkfastals.io.whole import read_wide, write_wide
-    from sparkfastals.io.write import kind_of
+    from sparkfastals.io.filled import check, kind_of, write_wide
+    from sparkfastals.io.whole import read_wide
 
-    if not out.lower().endswith(".npy"):
-        kind_of(out)
+    kind_of(out)
     serving.protect_inputs(out, source)
     table = read_wide(source, reading)
+    check(table, out)
     values = table.values
     gaps = int(np.isnan(values).sum())
     facts: dict[str, Any] = {"rows": len(values), "columns": values.shape[1], "filled": gaps}

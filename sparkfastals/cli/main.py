@@ -28,6 +28,10 @@ COMMANDS = (
     "retrain",
     "launch",
 )
+_OUT_OF_MEMORY = (
+    "There is not enough memory for this. Use a smaller input or a lower --rank, a larger machine, "
+    "or Spark (--master or --remote)."
+)
 
 
 class _Commands(click.Group):
@@ -55,7 +59,9 @@ class _Commands(click.Group):
                 if isinstance(error, OSError):
                     remedy = ". Check the path, its permissions and the free space."
                 click.echo(f"error: {redact(str(error))}{remedy}", err=True)
-                ctx.exit(2)
+            except MemoryError:
+                click.echo(f"error: {_OUT_OF_MEMORY}", err=True)
+            ctx.exit(2)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

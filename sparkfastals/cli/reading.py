@@ -26,6 +26,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "type": click.Choice(FORMATS),
         "help": "The input's format; table is one in Spark's catalog.  [default: detected]",
     },
+    "--sheet": {"metavar": "SHEET", "help": "A workbook's sheet, by name or by position from 1."},
     "--delimiter": {
         "help": "Between values: comma, tab, semicolon, pipe, space, or the characters themselves."
     },

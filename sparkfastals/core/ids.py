@@ -1,9 +1,11 @@
 """User and item ids: Arrow arrays of int64, uint64 or large_string, and their int32 codes.
 
 An integer id and its decimal text are the same id (1 and "1"); any other text is its own ("01").
+`canonical` says which id a value of any other type is, for fitting and for asking alike.
 """
 
 import bisect
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -15,52 +17,122 @@ from sparkfastals.errors import InputError
 MAX_IDS = 2**31 - 1
 _INT64_MAX = 2**63 - 1
 _HASHES_A_SEARCH = 1000  # ids that Arrow hashes in the time of one binary search in Python
-_REMEDY = "Ids must be all integers or all strings."
+_REMEDY = "Ids must be all integers or all strings; dates and times serve too."
+EXACT = {16: 2**11, 32: 2**24, 64: 2**53}  # above these, a float may have lost an id's digits
+_ZERO_TIME = r"( 00:00:00)?(\.0*)?$|(\.[0-9]*[1-9])0*$"  # to be replaced by its third group
+LEVELS = "/"  # between the parts of a label such as ("north", "rain")
+
+
+def canonical(values: pa.Array) -> pa.Array | None:
+    """Integers or text, with null for a value that is no id; None if the type can hold none.
+
+    A whole float or decimal is that integer. A time is written as 2024-01-31 09:30:00, in UTC if
+    it has a zone, and as its date at midnight. Bytes are UTF-8 or else written in hexadecimal.
+    """
+    kind = values.type
+    if pa.types.is_dictionary(kind):
+        words = canonical(values.dictionary)
+        return None if words is None else words.take(values.indices)
+    if pa.types.is_integer(kind) or kind == pa.string():
+        return values
+    if pa.types.is_null(kind):
+        return values.cast(pa.int64())
+    if pa.types.is_floating(kind):
+        wide = values.cast(pa.float64())
+        exact = pc.less_equal(pc.abs(wide), float(EXACT[kind.bit_width]))
+        return pc.if_else(pc.and_(exact, pc.equal(pc.floor(wide), wide)), wide, None).cast(
+            pa.int64()
+        )
+    if pa.types.is_decimal(kind):
+        whole = values.cast(pa.decimal256(76, 0), safe=False)
+        whole = pc.if_else(pc.equal(whole.cast(kind), values), whole, None).cast(pa.large_string())
+        with contextlib.suppress(pa.ArrowInvalid):
+            return whole.cast(pa.int64())
+        return whole
+    if pa.types.is_timestamp(kind):
+        text = values.cast(pa.timestamp(kind.unit)).cast(pa.large_string())
+        return pc.replace_substring_regex(text, _ZERO_TIME, r"\3")
+    if is_text(kind) or pa.types.is_date(kind):
+        return values.cast(pa.large_string())
+    if "binary" in str(kind) and not pa.types.is_nested(kind):
+        with contextlib.suppress(pa.ArrowException):
+            return values.cast(pa.large_binary()).cast(pa.large_string())
+        return pa.array([v and _decoded(v) for v in values.to_pylist()], pa.large_string())
+    return None
+
+
+def _decoded(raw: bytes) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.hex()
+
+
+def spell(label: Any) -> str:
+    """Any value as text: as the id that it is or, if it is none (such as 0.5), as it prints."""
+    if isinstance(label, tuple):
+        return LEVELS.join(map(spell, label))
+    if not isinstance(label, str | int | np.integer):
+        with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
+            if (found := canonical(pa.array([label]))) is not None and not found.null_count:
+                label = found[0].as_py()
+    return str(label)
+
+
+def from_python(values: Any) -> pa.Array | pa.ChunkedArray:
+    """A sequence or a pandas column. Values of mixed or unusual types are spelled as text."""
+    with contextlib.suppress(pa.ArrowException, OverflowError, TypeError):
+        found = pa.array(values, from_pandas=True)
+        if not isinstance(found.type, pa.BaseExtensionType):  # such as a period or a UUID
+            return found
+    if all(isinstance(v, int | np.integer) and 0 <= v < 2**64 for v in values):
+        return pa.array([int(v) for v in values], pa.uint64())
+    gaps = values.isna() if hasattr(values, "isna") else map(_is_gap, values)
+    texts = [None if gap else spell(v) for v, gap in zip(values, gaps, strict=True)]
+    return pa.array(texts, pa.large_string())
+
+
+def _is_gap(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType" or value != value
 
 
 def as_ids(values: Any, what: str = "id") -> pa.Array:
     """Turn a scalar, sequence or column into ids, or say why it cannot be done."""
-    ids = _to_arrow(values, what)
-    if isinstance(ids, pa.ChunkedArray):
-        ids = ids.chunk(0) if ids.num_chunks == 1 else ids.combine_chunks()
-    if pa.types.is_dictionary(ids.type):
-        ids = ids.dictionary_decode()
-    if len(ids) == 0 and not _is_text(ids.type):
+    given = _to_arrow(values, what)
+    if len(given) == 0 and not is_text(given.type):
         return pa.array([], pa.int64())
+    if (ids := canonical(given)) is None:
+        raise InputError(f"The {what} column has type {given.type}. {_REMEDY} Cast it.")
     if ids.null_count:
         row = pc.index(ids.is_null(), True).as_py()
-        raise InputError(f"The {what} in row {row + 1} is missing. Fill it in or drop the row.")
-    if _is_text(ids.type):
+        if _is_gap(value := given[row].as_py()):
+            raise InputError(f"The {what} in row {row + 1} is missing. Fill it in or drop the row.")
+        raise InputError(f"In row {row + 1}, {not_whole(what, value)}. {_REMEDY}")
+    if is_text(ids.type):
         return ids.cast(pa.large_string())
     if pa.types.is_uint64(ids.type) and pc.max(ids).as_py() > _INT64_MAX:
         return ids
-    if pa.types.is_integer(ids.type) or pa.types.is_floating(ids.type):
-        try:
-            return ids.cast(pa.int64())
-        except pa.ArrowInvalid as error:
-            raise InputError(f"An {what} is not a whole number ({error}). {_REMEDY}") from None
-    raise InputError(f"The {what} column has type {ids.type}. {_REMEDY} Cast it to one of them.")
+    return ids.cast(pa.int64())
 
 
-def _to_arrow(values: Any, what: str) -> pa.Array | pa.ChunkedArray:
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        return values
-    if isinstance(values, str | int | float | np.generic):
-        values = [values]
-    if getattr(values, "ndim", 1) != 1:
-        raise InputError(f"The {what}s have shape {values.shape}. Pass a flat sequence.")
-    try:
-        return pa.array(values, from_pandas=True)
-    except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError, TypeError):
-        pass
-    if not np.iterable(values) or not all(isinstance(v, str | int | np.integer) for v in values):
-        raise InputError(f"Cannot read these values as {what}s. {_REMEDY}")
-    if all(not isinstance(v, str) and 0 <= v < 2**64 for v in values):
-        return pa.array([int(v) for v in values], pa.uint64())
-    return pa.array([str(v) for v in values], pa.large_string())
+def not_whole(what: str, number: Any) -> str:
+    exactly = " that a float holds exactly" * isinstance(number, float)
+    return f"the {what} {number} is not a whole number{exactly}"
 
 
-def _is_text(kind: pa.DataType) -> bool:
+def _to_arrow(values: Any, what: str) -> pa.Array:
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        if isinstance(values, str | bytes) or not np.iterable(values):
+            values = [values]
+        if getattr(values, "ndim", 1) != 1:
+            raise InputError(f"The {what}s have shape {values.shape}. Pass a flat sequence.")
+        values = from_python(values if hasattr(values, "__len__") else list(values))
+    if isinstance(values, pa.ChunkedArray):
+        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    return values
+
+
+def is_text(kind: pa.DataType) -> bool:
     return str(kind) in ("string", "large_string", "string_view")
 
 
@@ -70,11 +142,11 @@ def encode(values: pa.Array | pa.ChunkedArray, what: str = "id") -> tuple[pa.Arr
         low, high = (bound.as_py() for bound in pc.min_max(values).values())
         if high - low < min(4 * len(values), MAX_IDS):
             return _encode_dense(values, low, high)
-    if not _is_text(values.type) or values.null_count:
+    if not is_text(values.type) or values.null_count:
         values = as_ids(values, what)
     if isinstance(values, pa.Array):
         values = pa.chunked_array([values])
-    encoded = values.cast(pa.large_string()) if _is_text(values.type) else values
+    encoded = values.cast(pa.large_string()) if is_text(values.type) else values
     encoded = encoded.dictionary_encode().combine_chunks()
     order = pc.sort_indices(encoded.dictionary).to_numpy()
     position = np.empty(len(order), np.int32)
@@ -102,9 +174,18 @@ def _encode_dense(
     return pa.array(present + low, pa.int64()), codes
 
 
+def _asked(known: pa.Array, values: Any, what: str) -> pa.Array:
+    """Among ids that are text, a fraction may be the label of a column, such as 400.5."""
+    asked = _to_arrow(values, what)
+    if is_text(known.type) and pa.types.is_floating(asked.type) and not asked.null_count:
+        coded = asked.dictionary_encode()
+        asked = pa.array(map(spell, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
+    return as_ids(asked, what)
+
+
 def lookup(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
     """Return the position of each asked id in `known`, or -1."""
-    asked = as_ids(asked, what)
+    asked = _asked(known, asked, what)
     if asked.type != known.type:
         known, asked = known.cast(pa.large_string()), asked.cast(pa.large_string())
     return pc.index_in(asked, value_set=known).fill_null(-1).to_numpy()
@@ -112,7 +193,7 @@ def lookup(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
 
 def lookup_sorted(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
     """As `lookup`, where `known` ascends: a few ids are found without hashing all of it."""
-    asked = as_ids(asked, what)
+    asked = _asked(known, asked, what)
     if asked.type != known.type or len(asked) * _HASHES_A_SEARCH > len(known):
         return lookup(known, asked, what)
 
@@ -132,7 +213,7 @@ def hash_ids(ids: pa.Array) -> np.ndarray:
     """A 64-bit hash of each id, the same in every process."""
     from sparkfastals.kernels.hashing import hash_integers, hash_strings
 
-    if not _is_text(ids.type):
+    if not is_text(ids.type):
         return hash_integers(ids.to_numpy())
     _, offsets, text = ids.cast(pa.large_string()).buffers()
     bounds = np.frombuffer(offsets, np.int64)[ids.offset : ids.offset + len(ids) + 1]

@@ -23,6 +23,7 @@ _EITHER = r"[+-]?[1-9][0-9]{{0,2}}[{0}][0-9]{{3}}"  # a decimal mark, or a thous
 _POINT_ZERO = r"(0|-?[1-9][0-9]*)\.0"
 _SAVETXT = r"-?[0-9]\.[0-9]{18}e\+(?:0[0-9]|1[0-5])"
 _SPACED = " \xa0\u202f'’"
+_HARMLESS = rf"[=@]|[-+][-+/]*|[-+]([0-9.,{_SPACED}]*[0-9]\.?([eE][+-]?[0-9]+)?%?|[iI]nf)"
 _LIKE_NUMBER = re.compile(
     "|".join([_NUMBER, _COMMA, _GROUPED.format(".," + _SPACED, ".,"), "[+-]?inf(inity)?"]), re.I
 )
@@ -31,7 +32,7 @@ _WESTERN = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in rang
 
 
 def is_number(cell: str) -> bool:
-    return bool(_LIKE_NUMBER.fullmatch(cell.replace("−", "-")))
+    return len(cell) < 400 and bool(_LIKE_NUMBER.fullmatch(cell.replace("−", "-")))
 
 
 def is_blank(cell: str, missing: Sequence[str | float] = ()) -> bool:
@@ -50,15 +51,26 @@ def is_either(cell: str) -> bool:
 
 def decimal_mark(sample: Sequence[str]) -> str | None:
     """The decimal mark that some cells show beyond doubt."""
-    marks = {
-        mark[1]
-        for cell in sample
-        if (mark := re.search(r"([.,])[0-9]+([eE].*)?$", cell))
-        and is_number(cell)
-        and not is_either(cell)
-        and cell.count(mark[1]) == 1
-    }
-    return {".": ".", ",": COMMA_SEEN}.get("".join(marks))
+    found = set()
+    for cell in sample:
+        mark = re.search(r"([.,])[0-9]+([eE].*)?$", cell) if is_number(cell) else None
+        if mark and not is_either(cell):  # a mark that comes twice groups the digits
+            found.add("." if (mark[1] == ".") == (cell.count(mark[1]) == 1) else COMMA_SEEN)
+    return found.pop() if len(found) == 1 else None
+
+
+def marks(cells: pa.Array) -> dict[str, str]:
+    """Under ".", a number such as 12.500; under ",", one such as 2,5 or 1.234.567.
+
+    With no decimal mark set the first is read as 12.5, which the second puts in doubt.
+    """
+    if not re.search(rb"\.[0-9]{3}|,", content(cells).to_pybytes()):
+        return {}
+    text = pc.replace_substring(trim(to_text(cells.unique())[0]), "−", "-")
+    either = matches(text, _EITHER.format("."))
+    comma = pc.and_not(matches(text, readings(",")[0][0]), matches(text, readings(".")[0][0]))
+    found = {".": text.filter(either), ",": text.filter(comma)}
+    return {mark: values[0].as_py() for mark, values in found.items() if len(values)}
 
 
 def decode(raw: bytes) -> str:
@@ -109,15 +121,27 @@ def protect(text: pa.Array) -> pa.Array:
     """Guard text for a CSV with apostrophes, so that it neither runs as a formula nor is trimmed.
 
     `=1+1` becomes `'=1+1`, and `'=1+1` becomes `''=1+1`, so that `unprotect` can undo it exactly.
+    Empty text becomes a lone apostrophe, since an empty cell is a missing id.
     """
-    guarded = pc.replace_substring_regex(text, f"^('*[-=+@{_BLANKS}])", r"'\1", max_replacements=1)
+    guarded = pc.replace_substring_regex(
+        text, f"^('*(?:[-=+@{_BLANKS}]|$))", r"'\1", max_replacements=1
+    )
     guarded = pc.replace_substring_regex(guarded, f"([{_BLANKS}]'*)$", r"\1'", max_replacements=1)
-    return pc.if_else(matches(text, f"-?{_NUMBER[5:]}"), text, guarded)
+    return pc.if_else(matches(text, _HARMLESS), text, guarded)
+
+
+def disarm(text: pa.Array) -> pa.Array:
+    """Put an apostrophe before what a spreadsheet would run, and leave all else as it is."""
+    runs = pc.match_substring_regex(text, r"^\s*[-=+@]")
+    if not count(runs):
+        return text
+    runs = pc.and_not(runs, matches(text, rf"\s*(?:{_HARMLESS})\s*"))
+    return pc.if_else(runs, pc.utf8_replace_slice(text, 0, 0, "'"), text)
 
 
 def unprotect(text: pa.Array) -> pa.Array:
     if count(pc.starts_with(text, "'")):
-        guarded = pc.match_substring_regex(text, f"^'+[-=+@{_BLANKS}]")
+        guarded = pc.match_substring_regex(text, f"^'+(?:[-=+@{_BLANKS}]|$)")
         text = pc.if_else(guarded, pc.utf8_replace_slice(text, 0, 1, ""), text)
     if count(pc.ends_with(text, "'")):
         text = pc.replace_substring_regex(text, f"([{_BLANKS}]'*)'$", r"\1")
@@ -132,12 +156,19 @@ def _bytes(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return bounds, np.frombuffer(data or b"", np.uint8)
 
 
+def has_empty(cells: pa.Array) -> bool:
+    if not len(cells):
+        return False
+    bounds, _ = _bytes(cells)
+    return bool((bounds[1:] == bounds[:-1]).any())
+
+
 def is_plain(cells: pa.Array) -> bool:
     """Whether all cells are ASCII with nothing to trim or unprotect, which is quick to see."""
-    if cells.null_count or not len(cells):
+    if cells.null_count or not len(cells) or has_empty(cells):
         return False
     bounds, data = _bytes(cells)
-    if (bounds[1:] == bounds[:-1]).any() or data[bounds[0] : bounds[-1]].max() > 127:
+    if data[bounds[0] : bounds[-1]].max() > 127:
         return False
     return min(data.take(bounds[:-1]).min(), data.take(bounds[1:] - 1).min()) > ord("'")
 

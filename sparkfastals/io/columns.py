@@ -4,7 +4,9 @@ import functools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from sparkfastals.core import ids
 from sparkfastals.errors import InputError
 from sparkfastals.io.cells import is_number
 from sparkfastals.io.options import Request
@@ -15,13 +17,14 @@ Sample = Callable[[int], Sequence[str] | None]
 # For each role, groups of names in falling order of preference, as `plain` spells them.
 _USERS = "customer cust member reviewer voter participant visitor person profile client account"
 _ITEMS = "movie product book film song track game anime joke article business recipe app isbn asin"
+_ROWS = ["row", "rowid", "rowindex"]
 _USUAL = {
     "user": (
         ["userid", "uid"],
         ["user", "users", "useridx", "userindex"],
         [name + "id" for name in _USERS.split()],
         [*_USERS.split(), "username", "userno"],
-        ["row", "rowid", "rowindex"],
+        _ROWS,
     ),
     "item": (
         ["itemid", "iid"],
@@ -130,6 +133,8 @@ def choose(names: Sequence[str] | None, width: int, options: Request, sample: Sa
                 taken[role] = at
                 free.remove(at)
         free = [at for at in free if _could_be_anything(names[at])]
+        if "user" in taken and options.user_col is None and plain(names[taken["user"]]) in _ROWS:
+            _refuse_counter(taken["user"], sample, rivals=len(taken) + len(free) > len(roles))
     lacking = [role for role in roles if role not in taken]
     if options.events and "rating" in lacking:
         after = free[len(lacking) - 1 :]
@@ -144,7 +149,12 @@ def choose(names: Sequence[str] | None, width: int, options: Request, sample: Sa
         )
     if lacking and (len(free) < len(lacking) or (not unnamed and len(free) > len(lacking) + spare)):
         raise _not_found(lacking[len(free) :] or lacking, names, width)
+    if names and not unnamed and any(is_number(names[at]) for at in free[: len(lacking)]):
+        raise _not_found(lacking, names, width)
     taken.update(zip(lacking, free, strict=False))
+    surplus = unnamed and "user" in lacking and len(free) > 3 and not options.skip_cols
+    if surplus and len(sample(free[0]) or ()) > 2:
+        _refuse_counter(free[0], sample, rivals=not are_times(sample(free[3]) or ()))
 
     def called(at: int) -> str:
         return f"column {at + 1}" if names is None or not names[at] else repr(names[at])
@@ -176,6 +186,16 @@ def _by_flag(
             raise InputError(f"--{other}-col and --{role}-col name the same column.")
         taken[role] = at
     return taken
+
+
+def _refuse_counter(at: int, sample: Sample, rivals: bool) -> None:
+    """Stop where the users' column may only number the rows, and another could take its place."""
+    if rivals and ((values := sample(at)) is None or is_counting(values)):
+        raise InputError(
+            f"Column {at + 1} {'may count' if values is None else 'counts'} the rows, and nothing "
+            f"says whether it holds the users. Pass --skip-cols {at + 1} if it is an index, or "
+            f"name the users' column with --user-col (user_col=), as in --user-col {at + 1}."
+        )
 
 
 def are_times(values: Sequence[str]) -> bool:
@@ -253,3 +273,16 @@ def is_label_name(name: str) -> bool:
 def is_id_name(name: str) -> bool:
     """Whether a column holds users or items, by its name."""
     return not is_index(name) and (is_label_name(name) or role_of(name) == "item")
+
+
+def labels(names: Sequence[Any]) -> list[str]:
+    """Columns' names as text. Those of several levels go by the last, if that tells them apart."""
+    last = [ids.spell(name[-1] if isinstance(name, tuple) else name) for name in names]
+    return last if len(set(last)) == len(last) else list(map(ids.spell, names))
+
+
+def is_counting(values: Sequence[str]) -> bool:
+    """Whether these count the rows: from 0 or 1 or, if they are many, from anywhere."""
+    if not values or not re.fullmatch("[0-9]{1,18}" if len(values) >= 10 else "[01]", values[0]):
+        return False
+    return all(value == str(n) for n, value in enumerate(values, int(values[0])))

@@ -13,7 +13,8 @@ from pyarrow import fs
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.errors import InputError
 from sparkfastals.io.columns import listing
-from sparkfastals.io.streams import Stream, is_data_name
+from sparkfastals.io.packing import is_data_name
+from sparkfastals.io.streams import Stream
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _GLOB = re.compile(r"[*?\[]")

@@ -3,21 +3,22 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 
 from sparkfastals.core.locations import redact
 from sparkfastals.errors import InputError
-from sparkfastals.io import streams
+from sparkfastals.io import packing, streams
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Part
 from sparkfastals.io.streams import Stream
-from sparkfastals.io.tables import typed_columns
+from sparkfastals.io.tables import typed_columns, workbooks
 from sparkfastals.io.tables.melt import WideText
+from sparkfastals.io.tally import NOTHING, Part, Tally
 from sparkfastals.io.text.base import LongText, TextFormat
 from sparkfastals.io.text.jsonlines import JsonLines
 from sparkfastals.io.text.matrixmarket import BANNER, MatrixMarket
 from sparkfastals.io.text.netflix import ITEM_LINE, Netflix
 
-_BINARY = ("parquet", "npy", "npz")
+_BINARY = ("parquet", "npy", "npz", "xlsx")
 _TEXT: dict[str, Callable[..., TextFormat]] = {
     "csv": LongText,
     "jsonl": JsonLines,
@@ -44,21 +45,37 @@ def naming(name: str) -> Iterator[None]:
         ) from error
 
 
-def open_content(stream: Stream, name: str, options: Request) -> tuple[Stream, str | None]:
-    """The unpacked content, and its binary format; or UTF-8 text, and None."""
-    stream, kind = streams.unpack(stream)
+@dataclass(frozen=True)
+class Content:
+    """What a file holds, unpacked. A workbook's sheet comes as delimited text."""
+
+    stream: Stream
+    kind: str | None  # a binary format, or None for UTF-8 text
+    options: Request
+    sheet: workbooks.Sheet | None = None
+
+    def opening(self) -> Part:
+        return Part(NOTHING, Tally(notes=self.sheet.notes if self.sheet else []))
+
+
+def open_content(stream: Stream, name: str, options: Request) -> Content:
+    stream, kind = packing.unpack(stream)
     suffix = name.lower().rpartition(".")[2]
-    expected = options.format or (suffix if suffix in _BINARY and kind is None else None)
+    expected = options.format or (suffix if suffix in _BINARY[:3] and kind is None else None)
     if expected and (expected if expected in _BINARY else None) != kind:
         raise InputError(
             f"its content is {kind or 'something else'}, not {expected}. Check that it is the "
             "right file and is complete, or set --format."
         )
-    return (stream, kind) if kind else (streams.to_utf8(stream, options.encoding), None)
+    if kind == "xlsx":
+        sheet = workbooks.read(stream.seekable_file(), options)
+        options = replace(options, format="csv", delimiter=workbooks.DELIMITER)
+        return Content(Stream(sheet.lines()), None, options, sheet)
+    return Content(stream if kind else streams.to_utf8(stream, options.encoding), kind, options)
 
 
-def detect(lines: list[str]) -> str:
-    if any(BANNER in line[:100].lower() for line in lines[:5]):
+def detect(lines: list[str], name: str) -> str:
+    if any(BANNER.search(line[:100]) for line in lines[:5]) or re.search(r"\.mtx(\.\w+)?$", name):
         return "mtx"
     first = next((line for line in lines if not line.startswith(("#", "//", "```"))), "")
     if ITEM_LINE.fullmatch(first):
@@ -66,14 +83,14 @@ def detect(lines: list[str]) -> str:
     return "jsonl" if re.match(r'\{\s*"|\[\s*[\[{]|[\[{]$', first) else "csv"
 
 
-def text_format(lines: list[str], options: Request) -> TextFormat | None:
+def text_format(lines: list[str], name: str, options: Request) -> TextFormat | None:
     """The reader for the text that starts with these lines; None if there is nothing to read."""
     filled = [text for line in lines if (text := line.strip())]
     if not filled:
         if len(lines) < streams.HEAD_LINES:
             return None
         raise InputError(f"its first {len(lines):,} lines are empty. Remove them.")
-    kind = options.format or detect(filled)
+    kind = options.format or detect(filled, name)
     if kind in ("mtx", "netflix"):
         options.refuse_weights("a Matrix Market file" if kind == "mtx" else "the Netflix layout")
     if options.wide and kind == "jsonl":
@@ -91,12 +108,12 @@ def read(
     partition: dict[str, str | None] | None = None,
 ) -> Iterator[Part]:
     with naming(name):
-        stream, kind = open_content(stream, name, options)
-        if kind is None:
-            if reader := text_format(streams.head_lines(stream), options):
-                yield from reader.read(stream, threads)
-        else:
-            yield from _read_binary(stream, kind, options, partition or {})
+        content = open_content(stream, name, options)
+        yield content.opening()
+        if content.kind:
+            yield from _read_binary(content.stream, content.kind, options, partition or {})
+        elif reader := text_format(streams.head_lines(content.stream), name, content.options):
+            yield from reader.read(content.stream, threads)
 
 
 def _read_binary(

@@ -8,7 +8,7 @@ from typing import Any
 
 from sparkfastals.errors import InputError
 
-FORMATS = ("csv", "parquet", "jsonl", "mtx", "netflix", "npy", "npz", "table")
+FORMATS = ("csv", "parquet", "jsonl", "mtx", "netflix", "npy", "npz", "xlsx", "table")
 ROLES = ("user", "item", "rating", "weight")
 DUPLICATE_RULES = ("mean", "last", "sum", "error")
 SPACES = " "  # as a delimiter: any run of spaces and tabs
@@ -29,8 +29,8 @@ class ReadOptions:
     skip_bad_rows
         Skip and count the rows that cannot be read, where the default is an error.
     format
-        "csv" (any delimited text), "parquet", "jsonl", "mtx", "netflix", "npy", "npz", or "table"
-        for a table in Spark's catalog.
+        "csv" (any delimited text), "parquet", "jsonl", "mtx", "netflix", "npy", "npz", "xlsx",
+        or "table" for a table in Spark's catalog.
     delimiter, header, encoding, decimal
         The dialect of a text file.
     missing
@@ -43,6 +43,8 @@ class ReadOptions:
         Columns to leave out: names, positions, or ranges of positions such as "2-6".
     weight_col
         The column with each entry's weight, a number that is 0 or more.
+    sheet
+        A workbook's sheet, by name or by position; by default the first that holds anything.
     """
 
     user_col: str | int | None = None
@@ -60,6 +62,7 @@ class ReadOptions:
     row_labels: bool | None = None
     skip_cols: tuple[str | int, ...] = ()
     weight_col: str | int | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
         self._check("duplicates", DUPLICATE_RULES)
@@ -72,6 +75,8 @@ class ReadOptions:
         for name in ("user_col", "item_col", "rating_col", "weight_col"):
             if not isinstance(value := getattr(self, name), str | numbers.Integral | None):
                 raise InputError(f"{name} is {value!r}. Give a column's name or its position.")
+        if not isinstance(self.sheet, str | numbers.Integral | None):
+            raise InputError(f"sheet is {self.sheet!r}. Give a sheet's name or its position.")
         for name in ("missing", "skip_cols"):
             object.__setattr__(self, name, _as_tuple(name, getattr(self, name)))
         if self.delimiter is not None:

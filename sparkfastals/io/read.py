@@ -12,9 +12,9 @@ from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
 from sparkfastals.io import files, formats, rows, side
 from sparkfastals.io.options import ReadOptions, Request
-from sparkfastals.io.rows import Part
 from sparkfastals.io.spark.frames import is_spark_frame, read_frame
 from sparkfastals.io.tables import typed_columns
+from sparkfastals.io.tally import Part, checked, describe_files
 
 __all__ = ["is_spark_frame", "read_local", "read_spark", "read_table"]
 
@@ -36,7 +36,7 @@ def read_local(
     if is_path(data):
         place, found = local_files(data, options)
         name, parts = (
-            rows.describe_files(str(place), len(found)),
+            describe_files(str(place), len(found)),
             _files(place, found, options),
         )
     elif isinstance(data, np.ndarray) or hasattr(data, "tocoo"):
@@ -45,12 +45,12 @@ def read_local(
         dense = isinstance(data, np.ndarray)
         name, shape = "the matrix", None if dense and data.dtype.names else data.shape
         parts = (matrices.read_array if dense else matrices.read_sparse)(data, options)
-        parts = rows.checked(parts, name, options)
+        parts = checked(parts, name, options)
     else:
         name, source = as_columns(data, options)
-        parts = rows.checked(typed_columns.read(source, options), name, options)
+        parts = checked(typed_columns.read(source, options), name, options)
     table, tally = rows.join(parts, options)
-    tally.warn()
+    tally.close()
     return Entries(table, tally.describe(name), shape)
 
 
@@ -75,7 +75,7 @@ def _files(place: Location, found: list[Location], options: Request) -> Iterator
         partition = files.partition_of(file.path, place.path)
         with files.opened(file) as stream:
             parts = formats.read(stream, str(file), options, True, partition)
-            parts = rows.checked(parts, str(file), options, alone=len(found) == 1)
+            parts = checked(parts, str(file), options, alone=len(found) == 1)
             yield from _narrowed(parts) if options.ratings else parts
 
 
@@ -132,7 +132,8 @@ def read_spark(
 ) -> SparkEntries:
     """Read a Spark DataFrame or, with a session, a path, a glob or a table in its catalog.
 
-    A DataFrame is only selected from: no job runs. Text files are surveyed in one job, which checks
+    A DataFrame is only selected from: no job runs, unless its ids are decimals of over 18
+    digits. Text files are surveyed in one job, which checks
     and counts their rows and finds the types of the ids.
     """
     options = Request.of(options, ratings, events)
@@ -156,7 +157,7 @@ def read_table(data: Any, options: ReadOptions) -> pa.Table:
     options = Request.of(options, ratings=False)
     if not is_path(data):
         name, source = as_columns(side.collected(data) if is_spark_frame(data) else data, options)
-        return side.join(rows.checked(side.from_columns(source), name, options), name, options)
+        return side.join(checked(side.from_columns(source), name, options), name, options)
     place, found = local_files(data, options)
 
     def parts() -> Iterator[Part]:
@@ -164,6 +165,6 @@ def read_table(data: Any, options: ReadOptions) -> pa.Table:
             with files.opened(file) as stream:
                 partition = files.partition_of(file.path, place.path)
                 read = side.from_file(stream, str(file), options, partition)
-                yield from rows.checked(read, str(file), options)
+                yield from checked(read, str(file), options)
 
     return side.join(parts(), str(place), options)

@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, formats, rows, streams
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Fault, Part, Tally
 from sparkfastals.io.tables import typed_columns
+from sparkfastals.io.tally import NOTHING, Fault, Part, Tally, show
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.dialect import sniff
 
@@ -26,7 +26,7 @@ def collected(frame: Any) -> pa.Table:
 
 def from_columns(source: typed_columns.Columns) -> Iterator[Part]:
     """A pandas index comes first."""
-    order = sorted(range(len(source.names)), key=lambda at: at != source.index)
+    order = sorted(range(len(source.names)), key=lambda at: at not in source.index)
     for batch in source.batches(order) if order else ():
         table = pa.Table.from_arrays(batch, [source.names[at] for at in order])
         yield Part(table, lines=len(table))
@@ -36,7 +36,9 @@ def from_file(
     stream: streams.Stream, name: str, options: Request, partition: dict[str, str | None]
 ) -> Iterator[Part]:
     with formats.naming(name):
-        stream, kind = formats.open_content(stream, name, options)
+        content = formats.open_content(stream, name, options)
+        stream, kind, options = content.stream, content.kind, content.options
+        yield content.opening()
         if kind == "parquet":
             yield from from_columns(typed_columns.from_parquet(stream.seekable_file(), partition))
         elif kind:
@@ -45,7 +47,7 @@ def from_file(
             load = matrices.load_npy if kind == "npy" else matrices.load_npz
             yield from from_columns(matrices.named_columns(load(stream.seekable_file())))
         elif filled := [line.strip() for line in streams.head_lines(stream) if line.strip()]:
-            kind = options.format or formats.detect(filled)
+            kind = options.format or formats.detect(filled, name)
             if kind not in ("csv", "jsonl"):
                 raise InputError("it holds entries. Give a table with a row for each id.")
             yield from _from_text(stream, options) if kind == "csv" else [_from_json(stream)]
@@ -55,21 +57,20 @@ def _from_text(stream: streams.Stream, options: Request) -> Iterator[Part]:
     dialect = sniff(streams.head_lines(stream), options, 2, side=True)
     names = dialect.names or [str(at + 1) for at in range(dialect.width)]
     streams.skip_lines(stream, dialect.skip)
-    yield Part(rows.NOTHING, Tally(notes=[dialect.note]), lines=dialect.skip)
+    yield Part(NOTHING, dialect.tally(), lines=dialect.skip)
     for chunk in streams.chunks(stream, dialect.delimiter, dialect.width):
         grid = delimited.parse(chunk, dialect, range(dialect.width))
-        grid.keep(pc.not_equal(pc.binary_join_element_wise(*grid.columns, b""), b""))
         yield grid.settle(Part(pa.Table.from_arrays(grid.columns, list(names))))
 
 
 def _from_json(stream: streams.Stream) -> Part:
-    part, records = Part(rows.NOTHING, unit="line"), []
+    part, records = Part(NOTHING, unit="line"), []
     for number, line in enumerate(stream.read().splitlines()):
         try:
             records.append({**json.loads(cells.decode(line), parse_int=str, parse_float=str)})
         except (ValueError, TypeError):
             if line.strip():
-                part.reject([Fault(number, f"{rows.show(line)} is not a JSON object")])
+                part.reject([Fault(number, f"{show(line)} is not a JSON object")])
 
     def cell(value: Any) -> str:
         if isinstance(value, list):
@@ -108,7 +109,8 @@ def join(parts: Iterable[Part], name: str, options: Request) -> pa.Table:
             ids = cells.drop_point(ids)
         ids = _integers(ids) or ids
     found = [ids, *(_values(column, options, tally) for column in found[1:])]
-    tally.warn()
+    tally.notes = [note.replace("Some ids", "Some values") for note in tally.notes]
+    tally.close()
     return pa.Table.from_arrays(found, [names[at] for at in kept])
 
 
@@ -134,9 +136,7 @@ def _values(column: pa.Array, options: Request, tally: Tally) -> pa.Array:
         return pa.array(joined, pa.string())
     if kind != pa.binary():
         column = column.cast(pa.string()).cast(pa.binary())
-    text, legacy = cells.to_text(column)
-    tally.notes += [rows.NOT_UTF8] * (legacy and rows.NOT_UTF8 not in tally.notes)
-    text = cells.unprotect(cells.trim(text))
+    text = cells.unprotect(cells.trim(rows.to_text(column, tally)))
     text = pc.if_else(cells.are_blank(text, options.missing), None, text)
     if whole := _integers(text):
         return whole

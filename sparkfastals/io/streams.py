@@ -1,4 +1,4 @@
-"""From a file's bytes to UTF-8 text in chunks of whole lines: unpacking, decoding and cutting."""
+"""From a file's bytes to UTF-8 text in chunks of whole lines: decoding and cutting."""
 
 import codecs
 import io
@@ -8,29 +8,17 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells
-from sparkfastals.io.columns import listing
 
 MAX_LINE = 32 << 20  # bytes
 CHUNK = 1 << 20
 HEAD_LINES = 1000  # a dialect is found from this many lines, or from HEAD_BYTES if they are long
 HEAD_BYTES = 1 << 20
 _FEWEST_LINES = 4
-_MOST_LAYERS = 3  # of compression
 _LONGEST_QUOTED = 1 << 18  # how far a cut moves back to stay out of a quoted value
 
-_SIGNATURES = {
-    "gzip": rb"\x1f\x8b",
-    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "xz": rb"\xfd7zXZ\0",
-    "zstd": rb"\x28\xb5\x2f\xfd",
-    "zip": rb"PK(\x03\x04|\x05\x06)",
-    "parquet": rb"PAR1[\x00-\x08\x15\x19]",
-    "npy": rb"\x93NUMPY",
-}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,7 +27,6 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile(rb"[\x00\x02-\x08\x0e-\x19]")  # text has few; Hive delimits with \x01
-_NOT_DATA = re.compile(r"(?i)(readme|licen[sc]e)(\..*)?|.*\.(md|crc)|[._].*")
 
 
 class Stream(io.RawIOBase):
@@ -48,6 +35,7 @@ class Stream(io.RawIOBase):
     def __init__(self, blocks: Iterable[bytes], file: Any = None) -> None:
         self._blocks, self._file = iter(blocks), file
         self._held = memoryview(b"")
+        self.taken = 0  # bytes that have been handed out
 
     @classmethod
     def of(cls, file: Any, seekable: bool = False) -> "Stream":
@@ -66,83 +54,28 @@ class Stream(io.RawIOBase):
         return True
 
     def read(self, size: int | None = -1) -> bytes:
-        if size is None or size < 0:
-            return b"".join(self.blocks())
+        content = b"".join(self.blocks() if size is None or size < 0 else self._take(size))
+        self.taken += len(content)
+        return content
+
+    def _take(self, size: int) -> list[memoryview]:
         pieces = []
         while size > len(self._held) and (block := next(self._blocks, None)) is not None:
             pieces.append(self._held)
             size, self._held = size - len(self._held), memoryview(block)
         last, self._held = self._held[:size], self._held[size:]
-        return b"".join([*pieces, last])
+        return [*pieces, last]
 
     def blocks(self) -> Iterator[bytes]:
-        return itertools.chain([self.read(len(self._held))], self._blocks)
+        return itertools.chain([bytes(self._take(len(self._held))[0])], self._blocks)
 
     def seekable_file(self) -> Any:
         """The whole content as a file that can seek; in memory, if its source cannot."""
         if self._file is None:
-            return pa.BufferReader(self.read())
+            self._file = io.BytesIO(self.read())
+        self.taken = self._file.seek(0, io.SEEK_END)
         self._file.seek(0)
         return self._file
-
-
-def signature(head: bytes) -> str | None:
-    """The binary format that these first bytes announce."""
-    return next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, head)), None)
-
-
-def is_data_name(name: str) -> bool:
-    """False for what lies beside data: hidden files, Spark's markers, a README."""
-    return not _NOT_DATA.fullmatch(name)
-
-
-def unpack(stream: Stream) -> tuple[Stream, str | None]:
-    """Undo any compression. Returns the content and, unless it is text, its format."""
-    for _ in range(_MOST_LAYERS + 1):
-        kind = signature(stream.peek(16))
-        if kind in (None, "parquet", "npy"):
-            return stream, kind
-        if kind == "zip":
-            import zipfile
-
-            archive = zipfile.ZipFile(stream.seekable_file())
-            names = archive.namelist()
-            if names and all(name.endswith(".npy") for name in names):
-                return stream, "npz"
-            stream = Stream.of(archive.open(_member(names)))
-        else:
-            stream = Stream.of(_decompressor(kind, stream))
-    raise InputError("it has been compressed again and again. Unpack it first.")
-
-
-def _decompressor(kind: str, stream: Any) -> Any:
-    if kind == "gzip":
-        import gzip
-
-        return gzip.GzipFile(fileobj=stream, mode="rb")
-    if kind == "bz2":
-        import bz2
-
-        return bz2.BZ2File(stream)
-    if kind == "xz":
-        import lzma
-
-        return lzma.LZMAFile(stream)
-    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), kind)
-
-
-def _member(names: list[str]) -> str:
-    if {"[Content_Types].xml", "content.xml"} & set(names):
-        raise InputError("it is a spreadsheet workbook. Save the sheet as CSV.")
-    data = [n for n in names if not n.endswith("/") and all(map(is_data_name, n.split("/")))]
-    usual = [n for n in data if re.search(r"(?i)(ratings\.\w+|(^|/)u\.data)$", n)]
-    for found in (data, usual):
-        if len(found) == 1:
-            return found[0]
-    raise InputError(
-        f"the archive holds {len(data)} data files ({listing(data)}). Unpack it and name the one "
-        "with the ratings."
-    )
 
 
 def encoding_of(head: bytes, given: str | None) -> str:
@@ -172,8 +105,8 @@ def to_utf8(stream: Stream, given: str | None) -> Stream:
     head = stream.peek(1 << 16)
     if len(_CONTROL.findall(head, 0, 4096)) > 2 + min(len(head), 4096) // 50:
         raise InputError(
-            "it is neither text nor Parquet, .npy or .npz. Convert it to one of them or, if it is "
-            "text, set --encoding."
+            "it is neither text nor Parquet, .xlsx, .npy or .npz. Convert it to one of them or, "
+            "if it is text, set --encoding."
         )
     if b"\n" not in head and b"\r" in head[:-1]:
         stream = Stream(block.replace(b"\r", b"\n") for block in stream.blocks())

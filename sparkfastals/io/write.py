@@ -17,6 +17,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkfastals.core import ids
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells
@@ -60,6 +61,17 @@ def write_table(
                 sink.write(_header(piece.column_names, kind))
             for batch in piece.to_batches(max(1024, _CELLS_A_STEP // max(piece.num_columns, 1))):
                 sink.write(cells.content(to_lines(batch, kind)))
+
+
+def write_cells(pieces: Iterable[Sequence[pa.Array]], path: PathLike, delimiter: str) -> None:
+    """Write columns of text as they are, but for what a spreadsheet would run."""
+    place = locate(path)
+    needed = f'["{delimiter}\\r\\n]'
+    with replacing(place) as file, _packed(file, kind_of(place)[1]) as sink:
+        for first, *others in pieces:
+            found = [_quoted(cells.disarm(first), f"{needed}|^ *(#|%|//)")]
+            found += [_quoted(cells.disarm(column), needed) for column in others]
+            sink.write(cells.content(_joined(found, delimiter)))
 
 
 @contextlib.contextmanager
@@ -127,9 +139,7 @@ def _header(names: Sequence[str], kind: str) -> bytes:
 def to_lines(batch: pa.RecordBatch, kind: str) -> pa.Array:
     """Each row as a line of text, with its line break."""
     if kind != "jsonl":
-        delimiter = "\t" if kind == "tsv" else ","
-        joined = pc.binary_join_element_wise(*map(_csv_cells, batch.columns), delimiter)
-        return pc.binary_join_element_wise(joined, "\n", "")
+        return _joined(list(map(_csv_cells, batch.columns)), "\t" if kind == "tsv" else ",")
     pieces: list[Any] = []
     for name, column in zip(batch.schema.names, batch.columns, strict=True):
         key = json.dumps(name, ensure_ascii=False)
@@ -137,7 +147,7 @@ def to_lines(batch: pa.RecordBatch, kind: str) -> pa.Array:
     return pc.binary_join_element_wise(*pieces, "}\n", "")
 
 
-def _spelled(column: pa.Array) -> tuple[pa.Array, bool]:
+def spelled(column: pa.Array) -> tuple[pa.Array, bool]:
     """A column as text with null for NaN, and whether it needs no quoting."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
@@ -147,22 +157,32 @@ def _spelled(column: pa.Array) -> tuple[pa.Array, bool]:
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean
+    if "binary" in str(column.type) or getattr(column.type, "tz", "") is None:
+        column = ids.canonical(column)
     return column.cast(pa.string()), any(test(column.type) for test in tests)
 
 
 def _csv_cells(column: pa.Array) -> pa.Array:
-    text, bare = _spelled(column)
-    if not bare and cells.count(pc.match_substring_regex(text, r"[^\w.]")):
-        text = cells.protect(text)
+    text, bare = spelled(column)
+    if not bare and cells.count(pc.match_substring_regex(text, r"[^\w.]|^$")):
         # Every delimiter that the reader might guess at is quoted, and so are comment marks.
-        needed = pc.match_substring_regex(text, r'[",;|\t\r\n]|::|^[#%{]')
+        return _quoted(cells.protect(text), r'[",;|\t\r\n]|::|^([#%{]|//)')
+    return text.fill_null("")
+
+
+def _quoted(text: pa.Array, where: str) -> pa.Array:
+    if cells.count(needed := pc.match_substring_regex(text, where)):
         quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
         text = pc.if_else(needed, quoted, text)
     return text.fill_null("")
 
 
+def _joined(columns: Sequence[pa.Array], delimiter: str) -> pa.Array:
+    return pc.binary_join_element_wise(pc.binary_join_element_wise(*columns, delimiter), "\n", "")
+
+
 def _json_cells(column: pa.Array) -> pa.Array:
-    text, bare = _spelled(column)
+    text, bare = spelled(column)
     if pa.types.is_floating(column.type):
         text = pc.if_else(pc.is_finite(column), text, None)
     elif not bare and not pa.types.is_nested(column.type):

@@ -1,5 +1,6 @@
 """Dense arrays and wide tables, with their gaps filled from a model."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,7 @@ def complete(model: ModelData, data: Any, new_rows: bool | None) -> Any:
 def _complete_frame(model: ModelData, frame: Any, new_rows: bool | None) -> Any:
     """Columns of text are left as they are, and the first may hold the rows' ids."""
     numeric = [at for at, kind in enumerate(frame.dtypes) if kind.kind in "biuf"]
-    names = [str(name[-1] if isinstance(name, tuple) else name) for name in frame.columns]
-    columns = ids.lookup(model.items.ids, names, "column name")
+    columns = _positions(model.items.ids, frame.columns)
     filled = sorted({*numeric, *np.flatnonzero(columns >= 0)})
     if not (columns >= 0).any():
         raise InputError(
@@ -60,7 +60,7 @@ def _complete_frame(model: ModelData, frame: Any, new_rows: bool | None) -> Any:
         labels = frame.iloc[:, 0]
     rows = np.full(len(frame), -1)
     if not new_rows:
-        rows = ids.lookup(model.users.ids, [str(label) for label in labels], "row label")
+        rows = _positions(model.users.ids, labels)
     part = frame.iloc[:, filled]
     values = _as_floats(part.to_numpy(object if filled != numeric else float, na_value=np.nan))
     gaps = np.isnan(values).any(axis=0)
@@ -69,6 +69,26 @@ def _complete_frame(model: ModelData, frame: Any, new_rows: bool | None) -> Any:
     for at in np.flatnonzero(gaps):
         result.isetitem(filled[at], values[:, at])
     return result
+
+
+def _positions(known: pa.Array, labels: Any) -> np.ndarray:
+    """Where each label is among the ids, or -1. One of several levels may go by its last."""
+    found = np.full(len(labels), -1)
+    with contextlib.suppress(InputError):
+        found = found if hasattr(labels, "levels") else ids.lookup(known, labels).copy()
+    labels = list(labels) if (found < 0).any() else []
+    for spell in (
+        ids.spell,
+        lambda v: ids.spell(_last(v)).removesuffix(".0"),
+        lambda v: str(_last(v)),
+    ):
+        if len(lost := np.flatnonzero(found < 0)):
+            found[lost] = ids.lookup(known, [spell(labels[at]) for at in lost])
+    return found
+
+
+def _last(label: Any) -> Any:
+    return label[-1] if isinstance(label, tuple) else label
 
 
 def _as_floats(data: Any) -> np.ndarray:

@@ -86,3 +86,9 @@ def test_real_repeats_and_encodings(real_data, spark):
     with pytest.warns(DataWarning, match="554"):
         assert sf.observed(real_data / "polis/vtaiwan-votes.csv").entries == 49_997 - 554
     assert read(real_data / "book-crossing", spark) == read(real_data / "book-crossing")
+
+
+def test_running_out_of_memory_is_a_plain_error(run, saved, tmp_path, monkeypatch):
+    monkeypatch.setattr("sparkfastals.io.rows.join", lambda *_: np.empty(1 << 60, np.uint8))
+    said = run("fit", saved("1,2,3\n"), "--out", tmp_path / "m", code=2).stderr
+    assert said.startswith("error: There is not enough memory")

@@ -62,7 +62,7 @@ HEADERS = [
 ]
 
 
-def random_file(seed, count=None):
+def random_file(seed, count=None, headed=0.7):
     """Some rows, and the name and bytes of a file that holds them in a random dialect."""
     rng = random.Random(seed)
     pools = [rng.choice(ID_POOLS) for _ in range(2)]
@@ -76,7 +76,7 @@ def random_file(seed, count=None):
         records = (dict(zip(names, row, strict=True)) for row in rows)
         text, name = "".join(json.dumps(r, ensure_ascii=escape) + "\n" for r in records), "a.jsonl"
     else:
-        text, name = _delimited(rng, rows, names), "a.csv"
+        text, name = _delimited(rng, rows, names, headed), "a.csv"
     if rng.random() < 0.3:
         text = text.rstrip("\r\n")
     try:
@@ -88,7 +88,7 @@ def random_file(seed, count=None):
     return rows, name + suffix, packers[suffix](content)
 
 
-def _delimited(rng, rows, names):
+def _delimited(rng, rows, names, headed):
     delimiter = rng.choice([",", "\t", ";", "|", " ", "::"])
     mark, end = rng.choice([".", ".", ","]), rng.choice(["\n", "\r\n"])
     table = [[str(user), str(item), f"{value!r}".replace(".", mark)] for user, item, value in rows]
@@ -97,7 +97,7 @@ def _delimited(rng, rows, names):
         header.append("timestamp")
         table = [[*row, str(964982703 + n)] for n, row in enumerate(table)]
     above = ""
-    if rng.random() < 0.7:
+    if rng.random() < headed:
         order = rng.sample(range(len(header)), len(header))
         table = [[row[at] for at in order] for row in [header, *table]]
         if rng.random() < 0.3:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from sparkfastals.errors import InputError
-from sparkfastals.io import streams
+from sparkfastals.io import packing, streams
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_local
 from tests.io.support import read, zipped
@@ -40,7 +40,7 @@ SAME_AS_CLEAN = {
     "other order and case": "SCORE,Movie Id,USER_ID\n4.5,10,1\n3,20,2\n0,10,2\n",
     "title": "Ratings, as of May\n\n" + CLEAN,
     "padded title": "Ratings,,\nCount,3,\n,,\n" + CLEAN,
-    "comments": "# by hand\n% and more\n" + CLEAN.replace("2,20", "# here too\n2,20"),
+    "comments": "# by hand\n% and more\n" + CLEAN,
     "commented header": "# rating item user\n4.5 10 1\n3 20 2\n0 10 2\n",
     "excel's hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "empty rows": CLEAN.replace("\n2,20", "\n\n,,\n  \n2,20") + "\n\n",
@@ -53,6 +53,11 @@ SAME_AS_CLEAN = {
     "remarks left off": "user,item,rating,remark\n1,10,4.5,fine\n2,20,3\n2,10,0,\n",
     "remarks over lines": 'user,remark,item,rating\n1,"a\n9,x,9,9\n""b""",10,4.5\n2,5" tall,20,3\n'
     '2,"\n",10,0\n',
+    "a very long remark": BODY.replace("\n", ",ok\n").replace("ok", "x" * 200_000, 1),
+    "stray quotes among tabs": '1\t10\t4.5\t"Fine\n2\t20\t3\tok\n2\t10\t0\ta 15"\n',
+    "a quote in a comment": '# said,"so\n' + BODY,
+    "a header that starts with #": "#,item,user,rating\n1,10,1,4.5\n2,20,2,3\n3,10,2,0\n",
+    "users called row": "row,col,value,note\n" + BODY.replace("\n", ",x\n"),
     "latin-1 remarks": "user,item,rating,é\n1,10,4.5,é\n2,20,3,\n2,10,0,\n".encode("latin-1"),
     "a zero byte in a remark": "user,item,rating,x\n1,10,4.5,a\0\n2,20,3,\n2,10,0,\n",
     "Hive's delimiter": BODY.replace(",", "\x01"),
@@ -105,6 +110,7 @@ def test_options_settle_it(saved, content, options):
         (CLEAN + "Total\n", "line 5: the row 'Total' has 1 value"),
         ('user,item,rating,x\n1,1,1,"open\n2,2,2,b\n3,3,3,c\n', "line 2: a quote .* not closed"),
         ('user,item,rating,x\n1,1,1,"open\n2,2,2,"b"\n3,3,3,c\n', "line 2: a quote .* not closed"),
+        ('user,item,rating,x\n1,1,1,"open\n2,2,2,b\n3,3,3,5"\n', "line 2: a quote .* not closed"),
         ("user;item;rating\n1;1;1,234\n", "line 2: .*'1,234'.*--decimal"),
         ("user;item;rating\n1;1;2,5\n1;2;1.234\n", "line 3: .*'1.234'.*--decimal"),
         ("0,1,10,4.5\n1,2,20,3\n2,2,10,0\n", "counts the rows.*--skip-cols 1.*--user-col 1"),
@@ -113,11 +119,20 @@ def test_options_settle_it(saved, content, options):
         ("a,b,c,d\n1,2,3,4\n", "'a', 'b', 'c', 'd'.*--user-col.*--wide"),
         ("user,item,score,vote\n1,2,3,4\n", "'score', 'vote'.*--rating-col"),
         ("1,2,3,4,5,1,2,3,4,5\n" * 2, "10 columns.*--wide"),
+        ("row_id,who,item,score\n1,a,a,4\n2,a,b,3\n", "counts the rows.*--user-col"),
+        ("".join(f"{n},1,2,3\n" for n in range(501, 520)), "counts the rows"),
+        ("1;1;12.500\n1;2;350\n2;1;1.234.567\n", "line 1: .*'12.500'.*--decimal"),
+        ("1;1;12.500\n" + "1;2;350\n" * 150 + "2;1;2,5\n", "'12.500'.*'2,5'.*--decimal"),
+        ("1,lake,bought,1.0\n1,mill,played,27.5\n", "--rating-col"),
+        ("userId,901,902\n1,3,2\n2,,3\n", "--wide"),
+        (",901,902\n1,3,2\n2,1,3\n", "--header.*--wide"),
+        ("17:\n5,3,2005-09-06\n,4,2005-09-06\n", "line 3: the user id is missing"),
+        (b"\xd0\xcf\x11\xe0" + bytes(99), "old or an encrypted workbook"),
         ("1,2\n3,4\n", "no column for the rating"),
         (gzip.compress(CLEAN.encode())[:-12], "Cannot read .*ratings.csv.*complete"),
         (CLEAN.encode("utf-16")[:-1], "not utf-16 text, or is cut short"),
         (zipped(a=CLEAN, b=CLEAN), "holds 2 data files"),
-        (zipped(**{"[Content_Types].xml": ""}), "workbook. Save the sheet as CSV"),
+        (zipped(**{"[Content_Types].xml": ""}), "Save the sheet as .xlsx or CSV"),
         (bytes(range(256)) * 4, "neither text nor Parquet"),
     ],
     ids=lambda value: value[:24] if isinstance(value, str) else "bytes",
@@ -215,6 +230,8 @@ def test_legacy_code_pages(saved):
     [
         ("gene,sample,level\n" + BODY, "Took 'gene' as the user, 'sample' as the item, 'level' as"),
         ("My ratings\n" + BODY, "Took line 1, 'My ratings', as a title."),
+        (CLEAN + "# 3,30,1\n%3,30,1\n// a\n", "Skipped 3 lines of comments or repeated headers"),
+        (CLEAN + CLEAN, "Skipped 1 line of comments or repeated headers. The first: 'user,"),
         ("0,1,2\n" + BODY, "Read the first row, 0, 1, 2, as an entry. Pass --header"),
         ("user,item,rating\n1.0,1,1\n2.0,1,1\n", "The user ids are written as floats"),
     ],
@@ -229,3 +246,39 @@ def test_an_endless_line_is_refused(saved, monkeypatch):
     for start in ("", CLEAN + BODY * 400):
         with pytest.raises(InputError, match="longer than the limit of 1 MiB"):
             read(saved(gzip.compress(start.encode() + b"1" * (8 << 20), 1)))
+
+
+@pytest.mark.parametrize("header", ["customer,thing", "who,what", "buyer_id,thing"])
+def test_a_header_above_pairs_is_not_scored(saved, header):
+    rows, (warning,) = read(saved(header + "\nu1,i1\nu2,i1\nu3,i2\n"), ratings=False)
+    assert rows == [("u1", "i1"), ("u2", "i1"), ("u3", "i2")]
+    assert "by position" in warning
+
+
+def test_a_first_row_in_doubt_is_pointed_out(saved):
+    body = "ann,pen\nann,ink\nbo,pen\nbo,ink\n"
+    assert "--header" in read(saved("who,what\n" + body), ratings=False)[1][0]
+    flags = {"user_col": 1, "item_col": 2, "rating_col": 3}
+    assert "--no-header" in read(saved("a,b,c\n" + BODY), **flags)[1][0]
+    with pytest.raises(InputError, match="line 1: the rating 'five'"):
+        read(saved("ann,pen,five\n" + body.replace("\n", ",1\n")))
+
+
+@pytest.mark.parametrize("first", ["item,user,rating\n10,1,4.5\n", "b,a,c\n10,1,4.5\n"])
+def test_parts_that_would_be_read_in_different_orders(saved, tmp_path, first):
+    saved(first, "in/1.csv")
+    saved("a,b,c\n" * first.startswith("b") + "20,2,3\n", "in/2.csv")
+    with pytest.raises(InputError, match=r"1\.csv.* different columns.*--user-col"):
+        read(tmp_path / "in")
+    rows, _ = read(tmp_path / "in", user_col=2, item_col=1, rating_col=3)
+    assert rows == ROWS[:2]
+
+
+def test_a_file_that_unpacks_too_far_is_refused(saved, monkeypatch):
+    content = ("1,1,1\n" * 400_000).encode()
+    assert len(read_local(saved(gzip.compress(content)), ReadOptions()).table) == 400_000
+    monkeypatch.setattr(packing, "FREE_BYTES", 1 << 20)
+    nested = gzip.compress(zipped(a=gzip.compress(content, 0)))
+    for packed in (gzip.compress(content), zipped(a=content), zipped(**{"a.npy": content}), nested):
+        with pytest.raises(InputError, match="over 1 MiB and over 200 times its size"):
+            read(saved(packed))

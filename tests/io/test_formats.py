@@ -48,6 +48,13 @@ def test_a_pattern_with_a_vast_declared_shape(saved):
     assert read_local(path, ReadOptions()).shape is None
 
 
+def test_the_size_line_is_never_an_entry(saved):
+    for banner in (BANNER[1:], BANNER.replace("%%", "%% ")):
+        assert read(saved(banner + "4 5 1\n1 2 3\n")) == ([(1, 2, 3)], [])
+    with pytest.raises(InputError, match="--format csv"):
+        read(saved("4 5 1\n1 2 3\n", "a.mtx"))
+
+
 NETFLIX = "17:\n5,3,2005-09-06\n6,4,2005-09-07\n7,5,2005-09-07\n\n9:\n18:\r\n5,1,2005-09-08\n"
 
 
@@ -254,7 +261,7 @@ def test_plain_files_load_no_heavy_module(saved, tmp_path):
     "options",
     [
         {"duplicates": "first"},
-        {"format": "xlsx"},
+        {"format": "xls"},
         {"delimiter": '"'},
         {"encoding": "rot13"},
         {"header": 0},

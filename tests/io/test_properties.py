@@ -1,7 +1,9 @@
 """Any table in any dialect reads back the same, and any bytes give a result or a clear error."""
 
+import csv
 import io
 import random
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +12,7 @@ from pyarrow import parquet
 from scipy import sparse
 
 from sparkfastals.errors import InputError
-from sparkfastals.io import streams
+from sparkfastals.io import packing, streams
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_local
 from tests.io.support import random_file, read
@@ -71,7 +73,7 @@ def check_damaged(path, seed):
     except InputError as error:
         assert path.name in str(error)
         content = path.read_bytes()
-        is_text = streams.signature(content) is None
+        is_text = packing.signature(content) is None
         assert not (is_text and error.__cause__), (seed, content)
         return False
     table.validate(full=True)
@@ -83,3 +85,60 @@ def check_damaged(path, seed):
 def test_any_bytes_give_a_result_or_a_clear_error(saved):
     outcomes = [check_damaged(saved(damaged(seed)), seed) for seed in range(800)]
     assert 50 < sum(outcomes) < 750
+
+
+def test_rows_read_and_rows_counted_are_the_rows_of_the_file(saved, monkeypatch):
+    odd = [
+        *("{n},5,,x", "{n},5,NA,x", ",,,x", ",5,1,x", "{n},5,five,x", "{n},5,1,x,y,z", "{n}"),
+        *("# {n},5,1,x", "#{n},5,1,x", "% note", '// a,"b', "user,item,rating,remark"),
+        *('{n},5,1,"open', '{n},5,1,15"', '{n},5,1,"two\nlines"', '{n},5,1,"a,b"', "{n},5,1"),
+    ]
+    for seed in range(120):
+        rng = random.Random(seed)
+        monkeypatch.setattr(streams, "CHUNK", [97, 1 << 20][seed % 2])
+        kinds = [
+            rng.choice(odd) if n > 9 and rng.random() < 0.3 else "{n},5,1,x" for n in range(50)
+        ]
+        rows = [
+            kind.format(n=n // 2).replace(",", ",\t;"[seed % 3]) for n, kind in enumerate(kinds)
+        ]
+        header = "user,item,rating,remark".replace(",", ",\t;"[seed % 3])
+        text = "".join(row + "\n" * rng.choice([1, 1, 1, 2]) for row in [header, *rows])
+        found, warned = read(saved(text), skip_bad_rows=True, ratings=seed % 5 > 0)
+        skipped = sum(int(m[1]) for said in warned if (m := re.match(r"Skipped (\d+)", said)))
+        assert len(found) + skipped == len(rows), seed
+
+
+@pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
+def test_impute_returns_every_cell_that_it_did_not_fill(run, tmp_path):
+    numbers = ["1.50", "+2", "-0", "1e3", " 7 ", "007", "12345678901234567890", "−2", ".5", "3."]
+    texts = [
+        "+",
+        "-",
+        "-0,5",
+        "+44 20 7946",
+        "NA",
+        " a ",
+        "",
+        'a "b"',
+        "a\nb",
+        "# c",
+        "é;東",
+        "'=1",
+    ]
+    for seed in range(25):
+        rng = random.Random(seed)
+        table = [["id", "a ", "note", "-1", "b,c"]]
+        for _ in range(12):
+            a, *rest = (rng.choice([*numbers, "", "NA", "?"]) for _ in range(3))
+            table.append([rng.choice([*texts, "007", "7.0"]) or "x", a, rng.choice(texts), *rest])
+        given, out = tmp_path / "in.csv", tmp_path / ["out.csv", "out.tsv"][seed % 2]
+        with open(given, "w", newline="", encoding="utf-8") as file:
+            csv.writer(file, delimiter=",\t;"[seed % 3], quoting=csv.QUOTE_ALL).writerows(table)
+        run("impute", given, "--out", out, "--skip-cols", "note", "--lambda", 1, "--max-iter", 2)
+        with open(out, newline="", encoding="utf-8") as file:
+            back = list(csv.reader(file, delimiter=",\t"[seed % 2]))
+        for before, after in zip(table, back, strict=True):
+            for at, (old, new) in enumerate(zip(before, after, strict=True)):
+                is_gap = at in (1, 3, 4) and old in ("", "NA", "?")
+                assert np.isfinite(float(new)) if is_gap else new == old, seed

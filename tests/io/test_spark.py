@@ -35,7 +35,7 @@ def splitting(spark, monkeypatch):
 def test_any_dialect_in_small_files(any_session, saved, tmp_path):
     expected = []
     for seed in range(24):
-        rows, _, content = random_file(seed)
+        rows, _, content = random_file(seed, headed=1)
         saved(content, f"in/{seed:02}.dat")
         expected += [(str(user), str(item), rating) for user, item, rating in rows]
     assert same(tmp_path / "in", any_session) == expected
@@ -135,11 +135,22 @@ def test_ratings_as_strings_and_files_of_differing_types(spark, tmp_path):
     table = pa.table({"user": range(8), "item": range(8), "rating": texts})
     parquet.write_table(table, tmp_path / "a.parquet")
     assert [row[2] for row in same(tmp_path, spark, decimal=",")][:3] == [3.5, 3.5, 1234]
-    assert [row[2] for row in same(tmp_path, spark)] == [3.5, 3.5, 1.234, 1234.5, 1234, -2, 1e3, 4]
+    with pytest.raises(InputError, match="--decimal"):
+        read(tmp_path)
+    assert [row[2] for row in same(tmp_path, spark, decimal=".")] == [
+        3.5,
+        3.5,
+        1.234,
+        1234.5,
+        1234,
+        -2,
+        1e3,
+        4,
+    ]
     parquet.write_table(
         pa.table({"user": ["x"], "item": [1], "rating": [2]}), tmp_path / "b.parquet"
     )
-    assert same(tmp_path, spark)[-2:] == [("7", 7, 4), ("x", 1, 2)]
+    assert same(tmp_path, spark, decimal=".")[-2:] == [("7", 7, 4), ("x", 1, 2)]
 
 
 def test_wide_frames(any_session, tmp_path):

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from sparkfastals.errors import InputError
+from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io import whole
+from sparkfastals.io.filled import write_wide
 from sparkfastals.io.options import ReadOptions
 from tests.io.support import read
 
@@ -23,6 +24,10 @@ FRAME = pd.DataFrame({"a": [1.5, None], "b": [None, 2], "c": [0, None]}, index=[
         ("a,b,who,c\n1.5,99,ann,0\n99.00,2,bo,99\n", {"user_col": "who", "missing": 99}, NAMED),
         ("id,x,y,a,b,c\nann,m,3,1.5,,0\nbo,f,4,,2,\n", {"skip_cols": "x,3"}, NAMED),
         ("a,b,c,name\n1.5,,0,ann\n,2,,bo\n", {}, NAMED),
+        ("# who,a,b,c\nann,1.5,,0\nbo,NA,2,\n", {}, NAMED),
+        ("1.5,?,0,red\n,,,?\n,2,,blue\n", {"skip_cols": 4}, NUMBERED),
+        (",,\n1.5,,0\n", {}, [(1, 0, 1.5), (1, 2, 0)]),
+        (",400.5,401.5\np,0.1,\nq,,2\n", {}, [("p", "400.5", 0.1), ("q", "401.5", 2)]),
         ("1.5,,0\n,,\n\n,2,\n", {}, NUMBERED),
         (",0,1,2\n0,1.5,,0\n2,,2,\n", {}, NUMBERED),
         ("0,1,2\n1.5,,0\n,,\n,2,\n", {}, NUMBERED),
@@ -54,6 +59,11 @@ def test_pandas_and_parquet(tmp_path):
         ("id,a,b\n1,1,2\n,3,4\n", "line 3: the row's label is missing"),
         ("id,a,b\n1,1,2\n2,3\n3,1,1\n", "line 3: .* has 2 values"),
         ("id,a,,b\n1,1,2,3\n", "column 3 has values and no label"),
+        *(
+            (f"probe,{names}\np,0.1,,0.7\nq,1.1,0.2,0.3\nr,0.6,0.4,0.1\n", "--header or")
+            for names in ("0.5,1.5,24", "-2,0,2", "0,24,24")
+        ),
+        ("1.5,oops,3\n2.5,2,1\n2,2.5,1\n", "--header or --no-header"),
         ("101,205,333\n1,,2\n,3,3\n", "--header or --no-header"),
     ],
 )
@@ -81,11 +91,10 @@ def test_totals_and_odd_columns_are_pointed_out(saved):
 
 def test_filling_keeps_all_else(saved, tmp_path, small_chunks):
     path = saved('id,a,note,b\n007,1.25,"x, y",\n7,,,\n,,,\n7,0,\'=1,3\n')
-    table = whole.read_wide(path, ReadOptions(skip_cols="note"))
+    with pytest.warns(DataWarning, match="2 rows have the label '7'"):
+        table = whole.read_wide(path, ReadOptions(skip_cols="note"))
     np.testing.assert_array_equal(table.values, [[1.25, np.nan], [np.nan, np.nan], [0, 3]])
-    assert table.row_labels.to_pylist() == ["007", "7", "7"]
-    assert table.column_labels.to_pylist() == ["a", "b"]
-    whole.write_wide(table, np.nan_to_num(table.values, nan=-0.5), tmp_path / "out.csv")
+    write_wide(table, np.nan_to_num(table.values, nan=-0.5), tmp_path / "out.csv")
     expected = 'id,a,note,b\n007,1.25,"x, y",-0.5\n7,-0.5,,-0.5\n7,0,\'=1,3\n'
     assert (tmp_path / "out.csv").read_text() == expected
 
@@ -94,7 +103,7 @@ def test_filling_keeps_all_else(saved, tmp_path, small_chunks):
 def test_a_bare_matrix_comes_back_bare(saved, tmp_path, name):
     table = whole.read_wide(saved("1.5,\n,\n0.1,3\n"), ReadOptions())
     filled = np.nan_to_num(table.values, nan=1 / 3)
-    whole.write_wide(table, filled, tmp_path / name)
+    write_wide(table, filled, tmp_path / name)
     assert np.array_equal(whole.read_wide(tmp_path / name, ReadOptions()).values, filled)
 
 
@@ -105,3 +114,60 @@ def test_faults_and_limits_of_a_whole_table(saved, small_chunks, monkeypatch):
     monkeypatch.setattr(whole, "MAX_CELLS", 10)
     with pytest.raises(InputError, match="may have 10 cells"):
         whole.read_wide(path, ReadOptions())
+
+
+def test_the_header_rows_of_a_pivot_table(tmp_path):
+    long = pd.DataFrame(NUMBERED, columns=["user", "item", "rating"])
+    long.pivot_table(index="user", columns="item").to_csv(path := tmp_path / "a.csv")
+    rows, (warning,) = read(path, wide=True)
+    assert rows == NUMBERED
+    assert "lines 1 to 3 as one header" in warning
+    with pytest.warns(DataWarning):
+        table = whole.read_wide(path, ReadOptions())
+    write_wide(table, np.nan_to_num(table.values, nan=9), tmp_path / "b.csv")
+    assert (tmp_path / "b.csv").read_text().split() == [
+        *path.read_text().split()[:3],
+        "0,1.5,9,0.0",
+        "2,9,2.0,9",
+    ]
+
+
+def test_a_bad_row_is_left_out_whole(saved, tmp_path):
+    path = saved("id,a,b\ngroup,sick,1\nx,1,\n")
+    assert read(path, wide=True, skip_bad_rows=True)[0] == [("x", "a", 1)]
+    with pytest.warns(DataWarning, match="Skipped 1 bad row"):
+        table = whole.read_wide(path, ReadOptions(skip_bad_rows=True))
+    write_wide(table, np.array([[1, 2.0]]), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "id,a,b\nx,1,2\n"
+
+
+def test_a_whole_table_gets_the_checks_of_a_fit(saved, tmp_path):
+    with pytest.warns(DataWarning) as caught:
+        table = whole.read_wide(saved("id,a,a\nx,1,2\n,1,\nTotal,2,2\n"), ReadOptions())
+    said = " ".join(str(warning.message) for warning in caught)
+    assert all(part in said for part in ("row 'Total'", "2 columns have", "1 row with no label"))
+    for name in ("a.jsonl", "a.parquet"):
+        with pytest.raises(InputError, match="2 columns are called 'a'"):
+            write_wide(table, table.values, tmp_path / name)
+
+
+def test_decimal_commas_and_formulas_on_the_way_back(saved, tmp_path):
+    path = saved("id;a;note\nx;1,50;-\ny;;=1+1\nz;-2;-0,5\n")
+    table = whole.read_wide(path, ReadOptions(skip_cols="note"))
+    write_wide(table, np.nan_to_num(table.values, nan=0.25), tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "id;a;note\nx;1,50;-\ny;0,25;'=1+1\nz;-2;-0,5\n"
+
+
+@pytest.mark.parametrize(
+    "index", [pd.date_range("2024-01-01", periods=2, tz="UTC"), pd.RangeIndex(5, 7), None]
+)
+def test_parquet_keeps_its_types_and_its_index(tmp_path, index):
+    given = pd.DataFrame({"a": [2**60 + 1, 2], "b": np.float32([0.1, np.nan]), "c": [b"\xff", b""]})
+    given = given.assign(d=pd.array([1, None], "Int64"))
+    given = given if index is None else given.set_axis(index)
+    given.to_parquet(tmp_path / "a.parquet")
+    table = whole.read_wide(tmp_path / "a.parquet", ReadOptions(skip_cols="c"))
+    write_wide(table, np.nan_to_num(table.values, nan=0.5), tmp_path / "b.parquet")
+    expected = given.assign(b=np.float32([0.1, 0.5]), d=[1, 0.5])
+    back = pd.read_parquet(tmp_path / "b.parquet")
+    pd.testing.assert_frame_equal(back, expected, check_exact=True, check_freq=False)

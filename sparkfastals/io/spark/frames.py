@@ -1,18 +1,21 @@
-"""Entries from a Spark DataFrame, classic or Connect, by column expressions alone: no job runs."""
+"""Entries from a Spark DataFrame, classic or Connect, by column expressions."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
+from sparkfastals.core import ids
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
 from sparkfastals.io.options import ROLES, Request
 from sparkfastals.io.tables import melt
+from sparkfastals.io.tally import Tally, unlabelled
 
 _TEXT = ("string", "varchar", "char", "binary")
 _BAD = "double('inf')"  # which the engine refuses
 _INTEGERS = ("tinyint", "smallint", "int", "bigint")
-_EXACT = {"float": 2**24, "double": 2**53}
+_EXACT = {"float": ids.EXACT[32], "double": ids.EXACT[64]}
 
 
 def is_spark_frame(data: Any) -> bool:
@@ -33,8 +36,11 @@ def read_frame(frame: Any, name: str, options: Request, ordered: bool = False) -
     # Columns go by position, since their names may repeat or hold dots and backticks.
     frame = frame.toDF(*(f"c{at}" for at in range(len(fields))), *["order"] * ordered)
     if options.wide:
-        plan = melt.plan_typed(names, lambda at: kinds[at].startswith((*_TEXT, "date")), options)
+        plan = melt.plan_typed(
+            names, lambda at: kinds[at].startswith((*_TEXT, "date", "timestamp")), options
+        )
         frame, tally = _melted(frame, plan, kinds, name, options), plan.tally()
+        frame = _narrowed(frame, [kinds[plan.label or 0]])
         frame = frame if options.ratings else frame.drop("rating")
     else:
         choice = columns.choose(
@@ -46,8 +52,9 @@ def read_frame(frame: Any, name: str, options: Request, ordered: bool = False) -
         }
         selected = [f"{found[role]} AS `{role}`" for role in options.roles]
         frame = frame.selectExpr(*selected, *["`order`"] * ordered)
-        tally = rows.Tally(choice.text, notes=[choice.note])
-    tally.warn()
+        frame = _narrowed(frame, [kinds[at] for at in choice.positions])
+        tally = Tally(choice.text, notes=[choice.note])
+    tally.close()
     if options.skip_bad_rows:
         frame = _without_bad_rows(frame, options)
     return SparkEntries(frame, tally.describe(name))
@@ -67,7 +74,7 @@ def _may_be_number(kind: str) -> bool:
 
 def _melted(frame: Any, plan: melt.Plan, kinds: list[str], name: str, options: Request) -> Any:
     if plan.label is None:
-        raise rows.unlabelled(name)
+        raise unlabelled(name)
     user = _converted(plan.label, kinds[plan.label], "user", options)
     values = ", ".join(_converted(at, kinds[at], "rating", options) for at in plan.values)
     items = (_literal(i) if isinstance(i, str) else f"{i}L" for i in plan.items.to_pylist())
@@ -91,17 +98,43 @@ def _without_bad_rows(frame: Any, options: Request) -> Any:
 
 
 def id_expression(column: str, kind: str, role: str) -> str:
-    """The twin of `rows.to_ids`."""
-    if kind in _INTEGERS or kind == "string":
+    """The twin of `rows.to_ids`. A decimal that may be too long for bigint becomes its digits."""
+    text = f"CAST({column} AS string)"
+    if kind in _INTEGERS:
         return column
     if kind in _EXACT:
         exact = f"abs({column}) <= {_EXACT[kind]} AND {column} = rint({column})"
         return f"IF({exact}, try_cast({column} AS bigint), NULL)"
-    if kind.startswith("decimal(") and kind.endswith(",0)"):
-        return f"CAST({column} AS {'bigint' if int(kind[8:-3]) <= 18 else 'string'})"
+    if kind.startswith("decimal"):
+        whole = f"CAST(floor({column}) AS {'string' if _is_long(kind) else 'bigint'})"
+        return f"IF({column} = floor({column}), {whole}, NULL)"
+    if kind == "timestamp":
+        seconds = f"CAST(unix_micros({column}) AS decimal(20, 0)) / 1000000"
+        utc = f"TIMESTAMP_NTZ '1970-01-01 00:00:00' + make_dt_interval(0, 0, 0, {seconds})"
+        return id_expression(utc, "timestamp_ntz", role)
+    if kind == "timestamp_ntz":
+        return f"regexp_replace({text}, ' 00:00:00$', '')"
+    if kind == "binary":
+        text = f"IF({text} RLIKE {_literal(chr(0xFFFD))}, lower(hex({column})), {text})"
     if kind.startswith((*_TEXT, "date")):
-        return f"CAST({column} AS string)"
+        return text
     raise rows.wrong_type(role, kind)
+
+
+def _is_long(kind: str) -> bool:
+    """Whether this is a decimal type with more whole digits than bigint always holds."""
+    sizes = re.fullmatch(r"decimal\((\d+),(\d+)\)", kind)
+    return bool(sizes and int(sizes[1]) - int(sizes[2]) > 18)
+
+
+def _narrowed(frame: Any, kinds: list[str]) -> Any:
+    """Make integers of the ids from a long decimal type, if a job shows that they all fit."""
+    from pyspark.sql.functions import col
+
+    for role in (role for role, kind in zip(ROLES[:2], kinds, strict=False) if _is_long(kind)):
+        if frame.where(f"`{role}` IS NOT NULL AND try_cast(`{role}` AS bigint) IS NULL").isEmpty():
+            frame = frame.withColumn(role, col(role).cast("bigint"))
+    return frame
 
 
 def _number(column: str, kind: str, role: str, options: Request) -> str:
@@ -124,6 +157,8 @@ def _parsed(column: str, options: Request) -> str:
     cases = [
         f"WHEN {column} IS NULL OR lower({text}) IN ({', '.join(map(_literal, words))}) THEN NULL"
     ]
+    if options.decimal is None:  # which would put each 12.500 in doubt, and only a job could tell
+        cases.append(f"WHEN {text} RLIKE '^[^.,]*([.][0-9]{{3}}){{2,}}$' THEN {_BAD}")
     for pattern, mark, groups in cells.readings(options.decimal):
         number = (
             f"try_cast(translate({text}, {_literal(mark + groups)}, '.') AS double)"

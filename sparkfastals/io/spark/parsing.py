@@ -23,17 +23,17 @@ import pyarrow.compute as pc
 
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, formats, rows, streams
+from sparkfastals.io import cells, formats, packing, rows, streams
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Fault, Part, Tally
 from sparkfastals.io.streams import Stream
+from sparkfastals.io.tally import NOTHING, Fault, Part, Tally, checked
 from sparkfastals.io.text.base import TextFormat
 
 FILE_KEY = "xxhash64(_metadata.file_path)"  # cheaper to send with each line than the path
 ROW_BITS = 40  # of `order`; the bits above them number the files, or their splits
 SMALL_FILE = 8 << 20  # bytes
 MAX_WHOLE = 2_000_000_000  # a JVM array holds little more
-_UNSPLIT = (".zip", ".npy", ".npz", ".xz", ".zst", ".parquet")
+_UNSPLIT = (".zip", ".npy", ".npz", ".xz", ".zst", ".parquet", ".xlsx", ".xlsm")
 _WHOLE, _SERIAL = -2, -1  # in the place of a split's offset
 
 
@@ -68,7 +68,7 @@ class _Report:
     """What the survey learns of one run."""
 
     run: tuple[int, int]  # the file's key, and the split's offset
-    summary: Part = field(default_factory=lambda: Part(rows.NOTHING))
+    summary: Part = field(default_factory=lambda: Part(NOTHING))
     count: int = 0
     kinds: set[tuple[pa.DataType, ...]] = field(default_factory=set)
     error: str = ""
@@ -101,9 +101,9 @@ class _Job:
             if offset:
                 yield from self.splitter.read(stream, False, at_start=False)
                 return
-            own = formats.text_format(streams.head_lines(stream), self.options)
+            own = formats.text_format(streams.head_lines(stream), file.name, self.options)
             if own is None or own.layout != self.splitter.layout:
-                yield Part(rows.NOTHING, spans_lines=True)  # so it cannot be split either
+                yield Part(NOTHING, spans_lines=True)  # so it cannot be split either
             else:
                 yield from own.read(stream, False)
 
@@ -180,7 +180,7 @@ def _head(session: Any, file: File, options: Request) -> list[str] | None:
     if file.name.endswith(_UNSPLIT):
         return None
     first = first_bytes(session, file)
-    if streams.signature(first) or b"\0" in first:
+    if packing.signature(first) or b"\0" in first:
         return None
     count = streams.HEAD_LINES if len(first) < 4096 else 100
     lines = session.read.text(file.uri).selectExpr("CAST(value AS binary)").head(count)
@@ -217,7 +217,7 @@ def _survey(session: Any, found: FileSet, options: Request) -> tuple[_Job, Any, 
     large, splitter = [file for file in found.files if file.size > SMALL_FILE], None
     if large and (lines := _head(session, large[0], options)) is not None:
         with formats.naming(large[0].name):
-            splitter = formats.text_format(lines, options)
+            splitter = formats.text_format(lines, large[0].name, options)
     lined = {file.key for file in large if splitter and not file.name.endswith(_UNSPLIT)}
     serial = set() if splitter and splitter.layout else set(lined)
     while True:
@@ -235,7 +235,7 @@ def _survey(session: Any, found: FileSet, options: Request) -> tuple[_Job, Any, 
 def read(session: Any, found: FileSet, name: str, options: Request) -> SparkEntries:
     job, carried, reports = _survey(session, found, options)
     tally = _account(reports, job)
-    tally.warn()
+    tally.close()
     kinds = [kind for report in reports for kind in report.kinds]
     integers = [all(_fits_bigint(kind[at]) for kind in kinds) for at in (0, 1)]
     schema = rows.schema([pa.int64() if whole else pa.string() for whole in integers], options)
@@ -264,6 +264,6 @@ def _account(reports: list[_Report], job: _Job) -> Tally:
     tally = Tally()
     for key, runs in itertools.groupby(reports, lambda report: report.run[0]):
         name, alone = job.files[key].name, len(job.files) == 1
-        for part in rows.checked(summaries(runs), name, job.options, alone):
+        for part in checked(summaries(runs), name, job.options, alone):
             tally.add(part.tally)
     return tally

@@ -17,14 +17,15 @@ from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.locations import Location, locate, redact
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, columns, files, rows, streams
+from sparkfastals.io import cells, columns, files, packing
 from sparkfastals.io.options import Request
 from sparkfastals.io.spark import parsing
 from sparkfastals.io.spark.frames import read_frame
 from sparkfastals.io.spark.parsing import FILE_KEY, ROW_BITS, File, FileSet
+from sparkfastals.io.tally import describe_files
 
 _TABLE = re.compile(r"(\w+|`[^`/]+`)(\.(\w+|`[^`/]+`)){0,2}")
-_TELLING_SUFFIXES = ("parquet", "csv", "tsv", "gz", "bz2", "zip", "json", "jsonl", "mtx")
+_TELLING_SUFFIXES = ("parquet", "csv", "tsv", "gz", "bz2", "zip", "json", "jsonl", "mtx", "xlsx")
 _ABSENT = ("PATH_NOT_FOUND", "Path does not exist")
 
 
@@ -82,7 +83,7 @@ def read_path(session: Any, path: Any, options: Request) -> SparkEntries:
         parquet = _is_parquet(session, found.files[0], options)
         if parquet and is_remote(path) and _has_delta_log(session, text, found.files):
             return _read_delta(session, text, name, options)
-        name = rows.describe_files(name, len(found.files))
+        name = describe_files(name, len(found.files))
         native = parquet and not options.wide  # Spark does not see where pandas put the labels
         if native and (entries := _read_parquet(session, found, name, options)):
             return entries
@@ -168,7 +169,7 @@ def _is_parquet(session: Any, file: File, options: Request) -> bool:
     suffix = file.name.lower().rpartition(".")[2]
     if suffix in _TELLING_SUFFIXES:
         return suffix == "parquet"
-    return streams.signature(parsing.first_bytes(session, file)) == "parquet"
+    return packing.signature(parsing.first_bytes(session, file)) == "parquet"
 
 
 def _has_delta_log(session: Any, path: str, found: list[File]) -> bool:

@@ -13,7 +13,7 @@ from pyarrow import parquet
 
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate, redact
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, files, streams
+from sparkfastals.io import cells, files, packing
 from sparkfastals.io.spark import sources
 from sparkfastals.io.write import PathLike, is_device, kind_of, write_table
 
@@ -73,7 +73,7 @@ def _refuse_other_data(place: Location, names: list[str]) -> None:
 
 def _columns_in(place: Location) -> list[str]:
     with files.opened(place) as raw:
-        stream, kind = streams.unpack(raw)
+        stream, kind = packing.unpack(raw)
         if kind == "parquet":
             return parquet.read_schema(stream.seekable_file()).names
         line = stream.peek(1 << 16).partition(b"\n")[0].decode().strip()

@@ -14,9 +14,9 @@ import pyarrow as pa
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, rows
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Part, Tally
 from sparkfastals.io.streams import Stream
 from sparkfastals.io.tables import typed_columns
+from sparkfastals.io.tally import NOTHING, Fault, Part, Tally
 
 _CELLS_A_STEP = 1 << 22
 _POSITIONS = "user = row, item = column"
@@ -28,7 +28,7 @@ def read_array(array: np.ndarray, options: Request) -> Iterator[Part]:
         yield from typed_columns.read(named_columns(array), options)
         return
     check_matrix(array, options)
-    yield Part(rows.NOTHING, Tally(_POSITIONS))
+    yield Part(NOTHING, Tally(_POSITIONS))
     step = max(1, _CELLS_A_STEP // max(array.shape[1], 1))
     index = np.int32 if max(array.shape) < 2**31 else np.int64
     for start in range(0, array.shape[0] if array.size else 0, step):
@@ -71,7 +71,7 @@ def to_floats(values: np.ndarray, options: Request) -> np.ndarray:
 def read_sparse(matrix: Any, options: Request) -> Iterator[Part]:
     """Every stored value is an observation, a stored zero too."""
     check_matrix(matrix, options)
-    yield Part(rows.NOTHING, Tally(_POSITIONS))
+    yield Part(NOTHING, Tally(_POSITIONS))
     coo = matrix.tocoo(copy=False)
     yield _part(coo.row, coo.col, to_floats(coo.data, options), options)
 
@@ -80,7 +80,7 @@ def _part(users: np.ndarray, items: np.ndarray, values: np.ndarray, options: Req
     part = rows.clean([cells.wrap(vector) for vector in (users, items, values)], options)
     if part.fault:
         place = f"row {users[part.fault.row]}, column {items[part.fault.row]}"
-        part.fault = rows.Fault(part.fault.row, part.fault.problem, place)
+        part.fault = Fault(part.fault.row, part.fault.problem, place)
     if not options.ratings:
         part.table = part.table.select([0, 1])
     return part
@@ -132,7 +132,7 @@ def read_npz(file: Any, options: Request) -> Iterator[Part]:
     if {"format", "shape", "data"} <= named.keys():
         options.refuse_weights("A matrix")
         users, items = _coordinates(named)
-        yield Part(rows.NOTHING, Tally(_POSITIONS))
+        yield Part(NOTHING, Tally(_POSITIONS))
         yield _part(users, items, to_floats(named["data"], options), options)
     elif len(named) == 1:
         yield from read_array(next(iter(named.values())), options)

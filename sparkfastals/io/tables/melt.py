@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from sparkfastals.core import ids
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Fault, Part, Tally
+from sparkfastals.io.tally import NOTHING, Fault, Order, Part, Tally
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
 from sparkfastals.io.text.dialect import Dialect, sniff
@@ -28,11 +30,13 @@ class Plan:
     values: tuple[int, ...]
     decimal: str | None = None
     note: str = field(default="", compare=False)
+    levels: tuple[int, ...] = ()  # of a pandas index, after the one that is `label`
+    floats: bool = False  # a text file's labels are written like 7.0
 
     @property
     def positions(self) -> tuple[int, ...]:
         """The columns that `melt` and `matrix` take, in their order."""
-        return self.values if self.label is None else (*self.values, self.label)
+        return self.values if self.label is None else (*self.values, self.label, *self.levels)
 
     def called(self, at: int) -> str:
         return repr(self.names[at]) if self.names and self.names[at] else str(at + 1)
@@ -42,6 +46,8 @@ class Plan:
         if self.names is None:
             return cells.wrap(np.arange(len(self.values)))
         labels = cells.unprotect(pa.array([self.names[at] for at in self.values], pa.string()))
+        if cells.are_whole_floats(labels.to_pylist()):
+            labels = cells.drop_point(labels)
         whole = cells.to_integers(labels)
         return labels if whole is None else whole
 
@@ -54,6 +60,7 @@ class Plan:
             notes=[
                 self.note,
                 self._odd_columns(),
+                rows.float_ids_note(0) * self.floats,
                 _totals([self.names[self.values[-1]]] if self.names else [], "column"),
             ],
             numbers_rows=self.label is None,
@@ -70,38 +77,52 @@ class Plan:
             "numbered. If they are not items, leave them out with --skip-cols."
         )
 
-    def matrix(self, given: Sequence[pa.Array], options: Request) -> tuple[np.ndarray, Part]:
-        """The values, with NaN for gaps and for bad cells, and a part that counts the bad rows."""
+    def matrix(
+        self, given: Sequence[pa.Array], options: Request
+    ) -> tuple[np.ndarray, np.ndarray, Part]:
+        """The values with NaN for gaps, which rows are good, and a part that counts the others."""
         count, width = len(given[0]), len(self.values)
-        if len({column.type for column in given[:width]}) == 1:
-            flat = rows.to_ratings(pa.concat_arrays(given[:width]), options, self.decimal)
-        else:
-            converted = (rows.to_ratings(column, options, self.decimal) for column in given[:width])
-            flat = pa.concat_arrays([column.cast(pa.float64()) for column in converted])
+        part, pieces = Part(NOTHING, lines=count), given[:width]
+        if len({column.type for column in pieces}) == 1:
+            pieces = [pa.concat_arrays(pieces)]
+        for column in pieces:
+            rows.note_marks(column, options.decimal or self.decimal, part.tally)
+        pieces = [rows.to_ratings(column, options, self.decimal) for column in pieces]
+        flat = pieces[0] if len(pieces) == 1 else pa.concat_arrays([c.cast("f8") for c in pieces])
         matrix = flat.to_numpy(zero_copy_only=False).reshape(width, count).T
-        part = Part(rows.NOTHING, lines=count)
         if (bad := np.isinf(matrix)).any():
             row, at = divmod(int(bad.argmax()), width)
             problem = rows.rating_problem(given[at][row].as_py(), "value")
             where = f"in column {self.called(self.values[at])} (--skip-cols leaves a column out)"
             part.reject([Fault(row, f"{where}, {problem}")], int(bad.any(axis=1).sum()))
-            matrix = np.where(bad, np.nan, matrix)
-        return matrix, part
+        return matrix, ~bad.any(axis=1), part
+
+    def users(self, given: Sequence[pa.Array], tally: Tally) -> pa.Array:
+        """The rows' labels as ids, from the columns at `positions`."""
+        label, *levels = given[len(self.values) :]
+        users = rows.to_ids(cells.drop_point(label) if self.floats else label, "user", tally)
+        if levels:
+            found = [users, *(rows.to_ids(level, "user", tally) for level in levels)]
+            users = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in found), ids.LEVELS)
+        if ids.is_text(users.type):
+            tally.note(_totals(users[-3:].drop_null().to_pylist(), "row"))
+        return users
 
     def melt(self, given: Sequence[pa.Array], done: int, options: Request) -> Part:
         """The entries of some rows, of which `done` came before."""
-        matrix, part = self.matrix(given, options)
-        seen = ~np.isnan(matrix)
+        matrix, good, part = self.matrix(given, options)
+        seen = ~np.isnan(matrix) & good[:, None]
         if self.label is None:
             users = cells.wrap(np.arange(done, done + len(matrix)))
         else:
-            users = rows.to_ids(given[-1], "user", part.tally)
-            if users.type == pa.string() and len(users):
-                part.tally.notes.append(_totals(users[-3:].drop_null().to_pylist(), "row"))
+            users = self.users(given, part.tally)
             nameless = users.is_null().to_numpy(zero_copy_only=False) & seen.any(axis=1)
             if nameless.any():
-                fault = Fault(int(nameless.argmax()), "the row's label is missing")
-                part.reject([fault], int(nameless.sum()))
+                first = int(nameless.argmax())
+                problem = "the row's label is missing"
+                if isinstance(label := given[-1][first].as_py(), float) and label == label:
+                    problem = ids.not_whole("row's label", label) + " (cast the labels to text)"
+                part.reject([Fault(first, problem)], int(nameless.sum()))
                 seen[nameless] = False
         row, column = np.nonzero(seen)
         found = [users.take(row), self.items.take(column), cells.wrap(matrix[row, column])]
@@ -125,24 +146,26 @@ def _plan(
     width: int,
     options: Request,
     guess: Callable[[int], tuple[bool, bool]],
-    index: int | None = None,
+    index: Sequence[int] = (),
 ) -> Plan:
     """`guess` says of a column whether it looks like labels, and whether that is in doubt.
 
-    `index` is the column that was a pandas index, which is never one of values.
+    `index` are the columns that were a pandas index, which never hold values.
     """
     if width > MAX_COLUMNS:
         raise InputError(
             f"The table has {width:,} columns, over the limit of {MAX_COLUMNS:,}. Write it with a "
             "row for each user, item and rating."
         )
-    left = sorted(set(range(width)) - columns.skipped(names, width, options) - {index})
-    label, note = None, ""
+    skipped = columns.skipped(names, width, options)
+    left = sorted(set(range(width)) - skipped - set(index))
+    label, note, levels = None, "", list[int]()
     if options.user_col is not None:
         label = columns.find(options.user_col, names, width, "--user-col")
-    elif names and index is not None and options.row_labels is not False:
-        outdone = left and columns.is_index(names[index]) and columns.is_label_name(names[left[0]])
-        label = left[0] if outdone else index
+    elif names and index and options.row_labels is not False:
+        label, *levels = [at for at in index if at not in skipped] or index[:1]
+        if left and columns.is_index(names[label]) and columns.is_label_name(names[left[0]]):
+            label, levels = left[0], []
     elif left and options.row_labels is not False:
         first = left[0]
         labels, doubt = True, False
@@ -160,18 +183,20 @@ def _plan(
     values = tuple(at for at in left if at != label)
     if not values:
         raise InputError("The table has no column of values. Check --skip-cols and --delimiter.")
-    return Plan(None if names is None else tuple(names), label, values, note=note)
+    return Plan(
+        None if names is None else tuple(names), label, values, note=note, levels=tuple(levels)
+    )
 
 
 def plan_typed(
     names: Sequence[str],
     is_text: Callable[[int], bool],
     options: Request,
-    index: int | None = None,
+    index: Sequence[int] = (),
 ) -> Plan:
     """From names and types alone, which is all that a Spark DataFrame shows without a job."""
-    if index is None and "__index_level_0__" in names:  # as pandas stores an index with no name
-        index = names.index("__index_level_0__")
+    if not index and "__index_level_0__" in names:  # as pandas stores an index with no name
+        index = [names.index("__index_level_0__")]
     return _plan(names, len(names), options, lambda at: (is_text(at), False), index)
 
 
@@ -194,7 +219,8 @@ def plan_text(dialect: Dialect, options: Request) -> Plan:
             )
         values = tuple(at for at in values if dialect.names[at]) or values
     decimal = cells.decimal_mark([row[at] for row in dialect.sample for at in values[:200]])
-    return Plan(plan.names, plan.label, values, decimal, plan.note)
+    floats = plan.label is not None and cells.are_whole_floats(dialect.column(plan.label))
+    return replace(plan, values=values, decimal=decimal, floats=floats)
 
 
 class WideText(TextFormat):
@@ -204,11 +230,14 @@ class WideText(TextFormat):
         self.delimiter, self.width = self.dialect.delimiter, self.dialect.width
         self.plan = plan_text(self.dialect, options)
         self.skip, self.tally = self.dialect.skip, self.plan.tally()
-        self.tally.notes.append(self.dialect.note)
+        self.tally.add(self.dialect.tally())
+        named = self.dialect.names is not None
+        self.tally.orders = {Order((named,), () if named else None): ""}
+        self.headless = not named and options.header is None
         self.layout = None if self.plan.label is None else (self.dialect, self.plan)
 
     def grid(self, chunk: bytes, positions: Sequence[int]) -> delimited.Grid:
-        return delimited.parse(chunk, self.dialect, positions, drop_empty_lines=True)
+        return delimited.parse(chunk, self.dialect, positions, keep_gaps=self.plan.label is None)
 
     def parse(self, chunk: bytes) -> Part:
         grid = self.grid(chunk, self.plan.positions)

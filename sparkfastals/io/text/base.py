@@ -3,15 +3,16 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from sparkfastals.core.threads import parallel_map, thread_count
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows, streams
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Part, Tally
+from sparkfastals.io.tally import NOTHING, Order, Part, Tally
 from sparkfastals.io.text import delimited
-from sparkfastals.io.text.dialect import Dialect, is_counting, sniff
+from sparkfastals.io.text.dialect import Dialect, sniff
 
 _CHUNKS_A_THREAD = 8
 
@@ -21,6 +22,7 @@ class TextFormat(ABC):
 
     skip = 0  # the lines above the data
     delimiter: str | None = None  # where a quoted value may hold a line break
+    headless = False  # it has no header, by a guess
     width = 1  # the columns that are read, if they are many
     # If each chunk can be parsed alone: all that the parse depends on. Otherwise None.
     layout: Any = None
@@ -30,20 +32,26 @@ class TextFormat(ABC):
     def parse(self, chunk: bytes) -> Part:
         """The entries in some whole lines."""
 
+    def hinted(self, first: Part) -> Part:
+        if self.headless and first.fault and not first.fault.row:
+            hint = " (if this line names the columns, pass --header; for a column an item, --wide)"
+            first.fault = replace(first.fault, problem=first.fault.problem + hint)
+        return first
+
     def finish(self) -> None:  # noqa: B027
         """Check the file as a whole."""
 
     def read(self, stream: streams.Stream, threads: bool, at_start: bool = True) -> Iterator[Part]:
         if at_start:
             streams.skip_lines(stream, self.skip)
-            yield Part(rows.NOTHING, self.tally, lines=self.skip)
+            yield Part(NOTHING, self.tally, lines=self.skip)
         chunks = streams.chunks(stream, self.delimiter, self.width)
         if threads and self.layout is not None:
-            yield from _in_parallel(
-                self.parse, chunks, 1 if self.width > 4000 else _CHUNKS_A_THREAD
-            )
+            parts = _in_parallel(self.parse, chunks, 1 if self.width > 4000 else _CHUNKS_A_THREAD)
         else:
-            yield from map(self.parse, chunks)
+            parts = map(self.parse, chunks)
+        for number, part in enumerate(parts):
+            yield self.hinted(part) if at_start and not number else part
         self.finish()
 
 
@@ -81,7 +89,12 @@ class LongText(TextFormat):
             at for at in (0, 1) if cells.are_whole_floats(dialect.column(self.positions[at]))
         ]
         self.layout = dialect, self.positions, self.decimal, self.shortest, self.floats
-        self.tally = Tally(choice.text, notes=[dialect.note, choice.note, *_doubts(self)])
+        self.tally = Tally(choice.text, notes=[choice.note, *_doubts(self, choice)])
+        self.tally.add(dialect.tally())
+        if choice.guessed or dialect.names:
+            names = dialect.names and tuple(dialect.names[at] for at in self.positions)
+            self.tally.orders = {Order(self.positions, names if choice.note else names and ()): ""}
+        self.headless = dialect.names is None and options.header is None
 
     def parse(self, chunk: bytes) -> Part:
         grid = delimited.parse(chunk, self.dialect, self.positions, self.shortest)
@@ -116,14 +129,6 @@ def _refuse_doubtful(dialect: Dialect, choice: columns.Choice, options: Request)
                     f"column {at + 1} has values such as {fractions[0]}, unlike {role} ids. Say "
                     f"which column is which with {flags}, or pass --wide if each item has a column."
                 )
-    if dialect.names is None and 0 in choice.guessed and dialect.width > 3:
-        first, fourth = dialect.column(0), dialect.column(3)
-        times = columns.are_times(fourth)
-        if len(first) > 2 and is_counting(first, (0, 1)) and not times and not options.skip_cols:
-            raise InputError(
-                "its first column counts the rows, and there is no header to say whether it holds "
-                "the users. Pass --skip-cols 1 if it is an index, or --user-col 1 if not."
-            )
 
 
 def _has_fraction(number: str) -> bool:
@@ -133,8 +138,13 @@ def _has_fraction(number: str) -> bool:
         return False
 
 
-def _doubts(reader: LongText) -> Iterator[str]:
+def _doubts(reader: LongText, choice: columns.Choice) -> Iterator[str]:
     dialect = reader.dialect
+    if dialect.names and not (choice.guessed or dialect.sure):
+        yield (
+            f"Took line {dialect.skip}, {columns.listing(dialect.names)}, as the header. Pass "
+            "--header if it is, or --no-header if it is an entry."
+        )
     numbered = list(map(str, range(dialect.width)))
     if dialect.names is None and reader.options.header is None and numbered in dialect.sample[:1]:
         yield (

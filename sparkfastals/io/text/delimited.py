@@ -4,9 +4,9 @@ A regular chunk, with one full row on each line, is parsed as it is. Any other i
 with array operations: lines are joined into rows, short rows padded, and broken rows set aside.
 """
 
-import re
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +16,13 @@ from pyarrow import csv
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells
 from sparkfastals.io.options import SPACES
-from sparkfastals.io.rows import Fault, Part, show
 from sparkfastals.io.streams import within_quotes
-from sparkfastals.io.text.dialect import SEPARATOR, Dialect
+from sparkfastals.io.tally import Fault, Part, Tally, show
+from sparkfastals.io.text.dialect import COMMENT_MARK, SEPARATOR, Dialect, comment_pattern
 
 _INSIDE = '(?:[^"]|"")*'  # of a quoted value
+_IN_PROSE = ",; "  # the delimiters that sentences hold too
+_WIDEST_MATCHED = 100  # columns that a pattern spells out
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Grid:
     fault: Fault | None = None  # the first line that is not a row, of `broken`
     broken: int = 0
     spans_lines: bool = False  # a quote is open at the end of some line
+    passed: Tally = field(default_factory=Tally)  # counts comments and repeated headers
 
     def keep(self, wanted: pa.Array) -> None:
         """Drop the rows that are not wanted."""
@@ -46,6 +49,7 @@ class Grid:
         if part.fault and self.line_of_row is not None:
             part.fault = Fault(int(self.line_of_row[part.fault.row]), part.fault.problem)
         part.reject([self.fault] if self.fault else [], self.broken)
+        part.tally.add(self.passed)
         part.lines, part.unit, part.spans_lines = self.lines, "line", self.spans_lines
         return part
 
@@ -55,22 +59,56 @@ def parse(
     dialect: Dialect,
     positions: Sequence[int],
     shortest: int | None = None,
-    drop_empty_lines: bool = False,
+    keep_gaps: bool = False,
 ) -> Grid:
-    """Read some columns. A row with at least `shortest` values is filled up with blanks."""
+    """Read some columns. A row with at least `shortest` values is filled up with blanks.
+
+    A row of nothing but delimiters is an empty line, unless `keep_gaps` is set.
+    """
     mark = dialect.delimiter
     if mark == SPACES:
         chunk = _squeeze(chunk)
     elif len(mark.encode()) > 1:
         chunk, mark = chunk.replace(mark.encode(), SEPARATOR.encode()), SEPARATOR
-    if not (drop_empty_lines and re.search(rb"\n\r?\n", b"\n" + chunk)):
-        try:
-            found = _read(chunk, mark, dialect.width, positions)
-            if b'"' not in chunk or _one_row_a_line(chunk, len(found[0]), mark):
-                return Grid(found, len(found[0]))
-        except pa.ArrowInvalid:
-            pass
-    return _parse_irregular(chunk, mark, dialect, positions, shortest or dialect.width)
+    if not chunk.strip(b"\r\n"):
+        return Grid(_read(b"", mark, dialect.width, positions), len(split_lines(chunk)))
+    with contextlib.suppress(pa.ArrowInvalid):
+        found = _read(chunk, mark, dialect.width, positions)
+        regular = b'"' not in chunk or _one_row_a_line(chunk, len(found[0]), mark)
+        if regular and not _holds_other_lines(chunk, found[0], mark, dialect, keep_gaps):
+            return Grid(found, len(found[0]))
+    return _parse_irregular(chunk, mark, dialect, positions, shortest or dialect.width, keep_gaps)
+
+
+def _empty(mark: str, keep_gaps: bool) -> str:
+    return r"[ \r\n]*" if keep_gaps else rf'(?:(?:"")?[{_fields(mark)[0]} \t\r\n])*'
+
+
+def _passed(mark: str, dialect: Dialect) -> str:
+    """A pattern for the lines that are no rows, however many values they have."""
+    comment = f"(?s){comment_pattern(dialect.numeric)}.*"
+    if all(not name or cells.is_number(name) for name in dialect.names or ()):
+        return comment
+    names = [f' *"?{_literal(name[:200])}"? *' for name in (dialect.names or ())[:_WIDEST_MATCHED]]
+    end = ".*" if dialect.width > _WIDEST_MATCHED else r"\s*"
+    return rf"{comment}|(?:\xef\xbb\xbf)?{_fields(mark)[0].join(names)}{end}"
+
+
+def _literal(text: str) -> str:
+    """A pattern for these very characters in a binary array."""
+    return "".join(f"\\x{byte:02x}" for byte in text.encode())
+
+
+def _holds_other_lines(
+    chunk: bytes, column: pa.Array, mark: str, dialect: Dialect, keep_gaps: bool
+) -> bool:
+    """Whether a line that Arrow took for a row is empty, a comment or the header again."""
+    patterns = [_empty(mark, keep_gaps)] * cells.has_empty(column)
+    name = next((n for n in dialect.names or () if n[:1].isalpha()), "").encode()
+    # A search for one byte is by far the quickest, and most chunks have none of these.
+    if any(sign[:1] in chunk and sign in chunk for sign in (b"#", b"%", b"//", name) if sign):
+        patterns.append(_passed(mark, dialect))
+    return any(_test(split_lines(chunk), pattern).any() for pattern in patterns)
 
 
 def _read(
@@ -137,8 +175,25 @@ def _test(lines: pa.Array, pattern: str) -> np.ndarray:
     return cells.matches(lines, pattern).to_numpy(zero_copy_only=False)
 
 
-def _join_quoted(lines: pa.Array, mark: str) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each line starts a row, and whether it opens a quote that is not properly closed."""
+def _like_rows(lines: pa.Array, mark: str, dialect: Dialect) -> np.ndarray:
+    """Whether each line, if quotes meant nothing, would have a row's values and numbers."""
+    d = _fields(mark)[0]
+    like = pc.count_substring(lines, mark).to_numpy() + 1 >= dialect.width
+    if not dialect.numeric:
+        return like & (mark not in _IN_PROSE)
+    values = (
+        r" *(?:[-+.,0-9eE]*|N/?A|NaN) *" if at in dialect.numeric else f"[^{d}]*"
+        for at in range(max(dialect.numeric) + 1)
+    )
+    fitting = _test(lines, rf'(?s){d.join(values)}(?:{d}.*|"?\s*)')
+    return like & fitting & _test(lines, rf"(?s)(?:.*{d})? *-?[0-9.]+(?:[{d},\s].*)?")
+
+
+def _join_quoted(lines: pa.Array, mark: str, dialect: Dialect) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each line starts a row, and whether it opens a quote that is not properly closed.
+
+    Two quotes are no pair if each is on a line that is a whole row in its own right.
+    """
     d, value = _fields(mark)
     starts, stray = np.ones(len(lines), bool), np.zeros(len(lines), bool)
     opening = np.flatnonzero(~_test(lines, f"{value}(?:{d}{value})*"))
@@ -146,41 +201,63 @@ def _join_quoted(lines: pa.Array, mark: str) -> tuple[np.ndarray, np.ndarray]:
         return starts, stray
     within = _test(lines, f'{_INSIDE}(?:"(?:{d}{value})*{d}"{_INSIDE})?')
     closing = _test(lines, f'{_INSIDE}" *(?:(?:{d}{value})+|\r?\n|\r)')
+    whole = _like_rows(lines, mark, dialect)
+    comment = _test(lines, f"(?s){comment_pattern(dialect.numeric)}.*")
     stops = np.append(np.flatnonzero(~within), len(lines))
     done = 0
     for first, last in zip(
         opening.tolist(), stops[np.searchsorted(stops, opening, "right")].tolist(), strict=True
     ):
-        if first < done:
+        if first < done or comment[first]:
             continue
-        if last < len(lines) and closing[last]:
+        if last < len(lines) and closing[last] and not (whole[first] and whole[last]):
             starts[first + 1 : last + 1], done = False, last + 1
         else:
             stray[first] = True
     return starts, stray
 
 
+def _quote_all(rows: pa.Array, mark: str) -> pa.Array:
+    """Respell rows so that the quotes in them are read as plain characters."""
+    text = pc.replace_substring(pc.replace_substring_regex(rows, r"[\r\n]+$", ""), '"', '""')
+    return pc.binary_join_element_wise(
+        b'"', pc.replace_substring(text, mark, f'"{mark}"'), b'"\n', b""
+    )
+
+
 def _parse_irregular(
-    chunk: bytes, mark: str, dialect: Dialect, positions: Sequence[int], shortest: int
+    chunk: bytes,
+    mark: str,
+    dialect: Dialect,
+    positions: Sequence[int],
+    shortest: int,
+    keep_gaps: bool,
 ) -> Grid:
     d, width = _fields(mark)[0], dialect.width
     rows = bare = lines = split_lines(chunk)
     line_of_row, stray = np.arange(len(lines)), np.zeros(len(lines), bool)
     if b'"' in chunk:
-        starts, stray = _join_quoted(lines, mark)
+        starts, stray = _join_quoted(lines, mark, dialect)
         line_of_row, stray = np.flatnonzero(starts), stray[starts]
         bounds = np.frombuffer(lines.buffers()[1], np.int32)
         rows = _over(chunk, bounds[np.append(line_of_row, len(lines))])
         bare = pc.replace_substring_regex(rows, f'(^|{d})"{_INSIDE}"', r"\1q")
+    spans = len(rows) < len(lines) or bool(stray.any())
     counts = pc.count_substring(bare, mark).to_numpy() + 1
-    odd = np.flatnonzero((counts != width) | stray | _test(rows, r"[ \r\n]*"))
+    if stray.any() and mark not in _IN_PROSE:  # such files are often written with no quoting at all
+        plain = stray & (pc.count_substring(rows, mark).to_numpy() + 1 == width)
+        rows = pc.if_else(pa.array(plain), _quote_all(rows, mark), rows)
+        counts[plain], stray[plain] = width, False
+    passed = _test(rows, _passed(mark, dialect))
+    odd = np.flatnonzero((counts != width) | stray | passed | _test(rows, _empty(mark, keep_gaps)))
 
     # Odd rows lose their trailing delimiters and, if they then fit, get the right number back.
     tail = f"[{d} \\t\\r\\n]+$"
     stems = pc.replace_substring_regex(rows.take(odd), tail, "")
     filled = pc.count_substring(pc.replace_substring_regex(bare.take(odd), tail, ""), mark)
     filled = filled.to_numpy() + 1
-    ignored = _test(stems, r"(?s)|\s*(#|%|//).*")
+    passed[odd] |= _test(stems, rf"(?s)\s*{COMMENT_MARK}.*")
+    ignored = passed[odd] | _test(rows.take(odd), _empty(mark, False))
     fits = ~ignored & ~stray[odd] & (counts[odd] >= shortest) & (filled <= width)
     keep = np.ones(len(rows), bool)
     keep[odd[~fits]] = False
@@ -197,12 +274,16 @@ def _parse_irregular(
     if len(found[0]) != len(kept):
         raise InputError("its quotes do not pair up. Write a quote within a value as two.")
     broken = odd[~fits & ~ignored]
-    spans = len(rows) < len(lines) or bool(stray.any())
     grid = Grid(found, len(lines), line_of_row[keep], None, len(broken), spans)
+
+    def text(row: int) -> bytes:
+        return rows[row].as_py().replace(mark.encode(), dialect.delimiter.encode())
+
+    if passed.any():
+        grid.passed = Tally(among=int(passed.sum()), first_among=show(text(int(passed.argmax()))))
     if len(broken):
         first = broken[0]
-        text = rows[first].as_py().replace(mark.encode(), dialect.delimiter.encode())
-        problem = _problem(text, None if stray[first] else int(counts[first]), dialect)
+        problem = _problem(text(first), None if stray[first] else int(counts[first]), dialect)
         grid.fault = Fault(int(line_of_row[first]), problem)
     return grid
 

@@ -13,7 +13,7 @@ from pyarrow import json as arrow_json
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Fault, Part, Tally
+from sparkfastals.io.tally import NOT_UTF8, Fault, Part, Tally, show
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
 
@@ -67,11 +67,11 @@ class JsonLines(TextFormat):
             found[at] = cells.drop_point(found[at])
         part = rows.clean(found, self.options, roles=self.roles)
         part.table = rows.with_integer_ids(part.table)
-        part.tally.notes += [rows.NOT_UTF8] * legacy
+        part.tally.note(NOT_UTF8 * legacy)
         grid = delimited.Grid(found, len(lines), places, broken=int(broken.sum()))
         if grid.broken:
             line = int(broken.argmax())
-            problem = f"{rows.show(lines[line].as_py())} is not a JSON object with plain values"
+            problem = f"{show(lines[line].as_py())} is not a JSON object with plain values"
             grid.fault = Fault(line, problem)
         return grid.settle(part)
 

@@ -1,5 +1,7 @@
 """Matrix Market files. The ids are the row and column numbers as written, counted from 1."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -7,30 +9,32 @@ import pyarrow.compute as pc
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, rows
 from sparkfastals.io.options import SPACES, Request
-from sparkfastals.io.rows import Fault, Part, Tally
+from sparkfastals.io.tally import Fault, Part, Tally, show
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
 from sparkfastals.io.text.dialect import Dialect
 
-BANNER = "%%matrixmarket"
+BANNER = re.compile(r"(?i)%+\s*matrixmarket")
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
 class MatrixMarket(TextFormat):
     def __init__(self, lines: list[str], options: Request) -> None:
-        banner = next(line for line in lines if line.strip()).lower().split()
+        first = next(line for line in lines if line.strip()).strip()
+        banner = BANNER.sub("%%", first.lower()).split()
         layout, field, symmetry = [*banner, "", "", "", ""][2:5]
         self.dense, self.pattern = layout == "array", field == "pattern"
         if not (
-            banner[:2] == [BANNER, "matrix"]
+            banner[:2] == ["%%", "matrix"]
             and field in ("real", "double", "integer", "unsigned-integer", "pattern")
             and symmetry in _MIRROR_SIGNS
             and (layout == "coordinate" or (self.dense and not self.pattern))
         ):
             raise InputError(
-                f"its first line is {rows.show(' '.join(banner))}. A Matrix Market file must start "
+                f"its first line is {show(first)}. A Matrix Market file must start "
                 "with '%%MatrixMarket matrix coordinate real general' or the like: array for "
-                "coordinate, integer or pattern for real, symmetric or skew-symmetric for general."
+                "coordinate, integer or pattern for real, symmetric or skew-symmetric for general. "
+                "If it has only entries, pass --format csv."
             )
         self.options, self.sign = options, _MIRROR_SIGNS[symmetry]
         self.rated = options.ratings and not (options.events and options.rating_col == "")
@@ -41,13 +45,12 @@ class MatrixMarket(TextFormat):
         self.declared = sizes[0] * sizes[1] if self.dense else sizes[2]
         if self.dense and self.sign:
             self.declared = sizes[0] * (sizes[0] + self.sign) // 2
-        self.dialect = Dialect(SPACES, 1 if self.dense else 3 - self.pattern, None)
+        self.dialect = Dialect(SPACES, 1 if self.dense else 3 - self.pattern, None, (0,))
         self.tally = Tally(f"Matrix Market, {field} {symmetry}: user = row, item = column")
 
     def parse(self, chunk: bytes) -> Part:
         width = self.dialect.width
         grid = delimited.parse(chunk, self.dialect, range(width))
-        grid.keep(pc.invert(cells.matches(grid.columns[0], "(?s)|%.*")))
         count = len(grid.columns[0])
         if self.dense:
             ids = self._places(np.arange(self.seen, self.seen + count))
@@ -58,7 +61,7 @@ class MatrixMarket(TextFormat):
         part = rows.clean([*ids, values][: 2 + self.rated], self.options)
         for at, side in enumerate(("row", "column")):
             if part.fault and not ids[at][part.fault.row].is_valid:
-                given = rows.show(grid.columns[at][part.fault.row].as_py())
+                given = show(grid.columns[at][part.fault.row].as_py())
                 problem = f"the {side} {given} is not a number from 1 to {self.shape[at]}"
                 part.fault = Fault(part.fault.row, problem)
         if self.sign:

@@ -10,7 +10,7 @@ from sparkfastals.errors import InputError
 from sparkfastals.io import cells, rows
 from sparkfastals.io.columns import NO_VALUES
 from sparkfastals.io.options import Request
-from sparkfastals.io.rows import Part, Tally
+from sparkfastals.io.tally import Part, Tally, show
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
 from sparkfastals.io.text.dialect import Dialect
@@ -26,12 +26,12 @@ class Netflix(TextFormat):
         rated = width > 1 and not re.search(r"^[^,]*,\s*[0-9]{4}-[0-9]+-", first)
         if options.needs_values and not rated:
             raise InputError(
-                f"its lines, such as {rows.show(first.strip())}, hold no ratings. Use it with "
+                f"its lines, such as {show(first.strip())}, hold no ratings. Use it with "
                 "predict, and fit on a file of user,rating,date lines."
             )
         rated &= options.ratings and not (options.events and options.rating_col == "")
         self.options, self.positions = options, range(1 + rated)
-        self.dialect = Dialect(",", width, None)
+        self.dialect = Dialect(",", width, None, (0,))
         self.item = pa.array([b""], pa.binary())  # the one named last
         self.tally = Tally("Netflix Prize layout" + NO_VALUES * (options.events and not rated))
 
@@ -40,10 +40,10 @@ class Netflix(TextFormat):
         for end in (b"\n", b"\r\n") if b"\r" in chunk else (b"\n",):
             chunk = chunk.replace(b":" + end, padded + end)
         grid = delimited.parse(chunk, self.dialect, self.positions, shortest=1)
-        heads = pc.match_substring(grid.columns[0], ":")
+        heads = cells.matches(grid.columns[0], r".*:\s*")
         named = pc.replace_substring_regex(grid.columns[0].filter(heads), r":\s*$", "")
         named = pa.concat_arrays([self.item, named])
         self.item = named[-1:]
         grid.columns.insert(1, named.take(np.cumsum(heads.to_numpy(zero_copy_only=False))))
-        grid.keep(pc.and_not(pc.invert(heads), cells.matches(grid.columns[0], r"(?s)\s*(#.*)?")))
+        grid.keep(pc.invert(heads))
         return grid.settle(rows.clean(grid.columns, self.options))

@@ -1,0 +1,160 @@
+"""The account of an input's rows: each is read, counted as skipped, or refused."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.io import cells
+from sparkfastals.io.options import Request
+
+NOT_UTF8 = (
+    "Some ids are not UTF-8, and were read as Windows-1252 (Latin-1). If the file has another "
+    "encoding, set --encoding."
+)
+NOTHING = pa.Table.from_batches([], pa.schema([]))
+
+
+@dataclass(frozen=True, order=True)
+class Fault:
+    """A row that cannot be used. `row` counts from 0 within the piece that was read."""
+
+    row: int
+    problem: str
+    place: str = ""  # where a row's number would not say it
+
+
+class Order(NamedTuple):
+    """Which columns of a text file were taken, and their names if it has a header."""
+
+    positions: tuple[int, ...]
+    names: tuple[str, ...] | None
+
+    def contradicts(self, other: "Order") -> bool:
+        if self.names is None or other.names is None:
+            return self.names != other.names and self.positions != other.positions
+        return self.names != other.names and set(self.names) == set(other.names)
+
+
+@dataclass
+class Tally:
+    """What a reader has to tell the user, beyond the entries."""
+
+    columns: str = ""
+    unrated: int = 0
+    bad: int = 0
+    above: int = 0  # lines of titles and comments above the data
+    among: int = 0  # comments and repeated headers within it
+    first_bad: str = ""
+    first_among: str = ""
+    notes: list[str] = field(default_factory=list)
+    numbers_rows: bool = False  # the users are the rows' numbers
+    orders: dict[Order, str] = field(default_factory=dict)  # each with a file that has it
+    marks: dict[str, str] = field(default_factory=dict)  # see `cells.marks`
+
+    def describe(self, name: str) -> str:
+        above = f"; {counted(self.above, 'line')} above the table left out" * bool(self.above)
+        return f"{name} ({self.columns}{above})" if self.columns else name
+
+    def add(self, other: "Tally") -> None:
+        for count in ("unrated", "bad", "above", "among"):
+            setattr(self, count, getattr(self, count) + getattr(other, count))
+        for first in ("columns", "first_bad", "first_among", "numbers_rows"):
+            setattr(self, first, getattr(self, first) or getattr(other, first))
+        self.note(*other.notes)
+        self.orders, self.marks = other.orders | self.orders, other.marks | self.marks
+
+    def note(self, *notes: str) -> None:
+        self.notes += [note for note in notes if note and note not in self.notes]
+
+    def blame(self, place: str, problem: str, options: Request) -> None:
+        """Stop at a bad row or, if such rows are skipped, remember the first."""
+        if not options.skip_bad_rows:
+            raise InputError(
+                f"{place}: {problem}. Correct it, or pass --skip-bad-rows (skip_bad_rows=True) "
+                "to go on without such rows."
+            )
+        self.first_bad = self.first_bad or f"{place}: {problem}"
+
+    def close(self) -> None:
+        """Refuse pieces that were read in ways that contradict each other, or give the warnings."""
+        for one, other in itertools.combinations(self.orders, 2):
+            if one.contradicts(other):
+                raise InputError(
+                    f"{self.orders[other]} and {self.orders[one]} would be read with different "
+                    "columns. Give each file a header with the same names, or say which column is "
+                    "which with --user-col, --item-col and --rating-col."
+                )
+        if len(self.marks) > 1:
+            raise InputError(
+                f"The value {self.marks['.']!r} may have a decimal mark or, as beside "
+                f"{self.marks[',']!r}, a thousands separator. Say which mark is decimal with "
+                "--decimal (decimal=)."
+            )
+        messages = [note for note in self.notes if note]
+        if self.unrated:
+            messages.append(f"Skipped {counted(self.unrated, 'row')} with no rating.")
+        if self.among:
+            what = f"{counted(self.among, 'line')} of comments or repeated headers"
+            messages.append(f"Skipped {what}. The first: {self.first_among}.")
+        if self.bad:
+            messages.append(f"Skipped {counted(self.bad, 'bad row')}. The first: {self.first_bad}.")
+        for message in messages:
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+@dataclass
+class Part:
+    """Some of an input's entries, and the first of the bad rows that were dropped from them."""
+
+    table: pa.Table
+    tally: Tally = field(default_factory=Tally)
+    fault: Fault | None = None
+    lines: int = 0  # how many lines or rows of the input it came from
+    unit: str = "row"  # or "line"
+    spans_lines: bool = False  # a quote is open at the end of some line
+
+    def reject(self, faults: Sequence[Fault], count: int | None = None) -> None:
+        """Count further bad rows."""
+        self.tally.bad += len(faults) if count is None else count
+        self.fault = min([*faults, self.fault] if self.fault else faults, default=None)
+
+
+def show(value: Any) -> str:
+    value = cells.decode(value).strip() if isinstance(value, bytes) else value
+    return repr(value[:60] + "…" * (len(value) > 60) if isinstance(value, str) else value)
+
+
+def checked(
+    parts: Iterable[Part], name: str, options: Request, alone: bool = True
+) -> Iterator[Part]:
+    """Pass on the parts of one file or table, giving each fault its place in it."""
+    done = 0
+    for part in parts:
+        if fault := part.fault:
+            place = fault.place or f"{part.unit} {done + fault.row + 1}"
+            part.tally.blame(f"{name}, {place}", fault.problem, options)
+        if part.tally.numbers_rows and not alone:
+            raise unlabelled(name)
+        part.tally.orders = dict.fromkeys(part.tally.orders, name)
+        done += part.lines
+        yield part
+
+
+def unlabelled(name: str) -> InputError:
+    return InputError(
+        f"The rows of {name} have no labels, and no order that could number them. Name a column "
+        "of labels with --user-col (user_col=), or save the table as one file."
+    )
+
+
+def describe_files(name: str, count: int) -> str:
+    return name if count == 1 else f"{count:,} files in {name}"
