@@ -2,19 +2,22 @@
 # MAGIC %md
 # MAGIC # Recommendations with sparkfastals
 # MAGIC
-# MAGIC Fits a model to a table of ratings, tests it, and writes each user's best unseen items to a
-# MAGIC table. It is written for dedicated, standard and serverless compute.
+# MAGIC Fits a model to a table of ratings, tests it, logs it to MLflow, and writes each user's best
+# MAGIC unseen items to a table. It is written for dedicated, standard and serverless compute.
 # MAGIC
 # MAGIC First add the sparkfastals wheel to the cluster's libraries or, on serverless, to the
 # MAGIC notebook's environment. Leave out the `[spark]` extra: Databricks brings its own pyspark.
-# MAGIC Then fill in the widgets. Serverless compute needs `staging`, a folder in a volume.
+# MAGIC Add `mlflow` too, if the runtime has none. Then fill in the widgets. Serverless compute
+# MAGIC needs `staging`, a folder in a volume.
 
 # COMMAND ----------
 
 # Databricks defines `spark`, `dbutils` and `display`.
 # ruff: noqa: F821
+import mlflow
 from pyspark.sql import functions as F
 
+import sparkfastals.mlflow
 from sparkfastals.ml import SoftImputeALS
 
 WIDGETS = {
@@ -24,6 +27,7 @@ WIDGETS = {
     "reg_param": ("", "regParam (empty: tuned)"),
     "staging": ("", "Staging folder, in a volume"),
     "model_path": ("", "Folder for the model (empty: not saved)"),
+    "registered_model": ("", "Name in the model registry (empty: not registered)"),
     "output_table": ("", "Table to replace with the recommendations (empty: not written)"),
 }
 for name, (default, label) in WIDGETS.items():
@@ -95,3 +99,20 @@ if settings["output_table"]:
     recommendations.write.mode("overwrite").saveAsTable(settings["output_table"])
     recommendations = spark.read.table(settings["output_table"])
 display(recommendations.limit(20))
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## Log to MLflow
+# MAGIC
+# MAGIC The run has the options, the test figures, and a model that gives a `user` ten items.
+
+# COMMAND ----------
+
+with mlflow.start_run():
+    mlflow.log_metrics({"test.rmse": rmse.model})
+    logged = sparkfastals.mlflow.log_model(
+        model, k=10, exclude=True, registered_model_name=settings["registered_model"] or None
+    )
+served = mlflow.pyfunc.load_model(logged.model_uri)
+display(served.predict(ratings.select(F.col(user).alias("user")).limit(3).toPandas()))

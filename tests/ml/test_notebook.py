@@ -6,12 +6,13 @@ from types import SimpleNamespace
 import pytest
 
 from sparkfastals.ml import SoftImputeALSModel
+from tests.tracking import tracking  # noqa: F401
 
 NOTEBOOK = Path(__file__).parents[2] / "jobs" / "databricks_notebook.py"
 
 
 @pytest.fixture
-def run_notebook(connect):
+def run_notebook(connect, tracking):  # noqa: F811
     """Runs it with these widget values. Returns its variables, and what it displayed as `shown`."""
 
     def run(**values):
@@ -40,7 +41,9 @@ def test_it_runs_as_it_is_on_made_up_ratings(run_notebook):
     done = run_notebook(rank="4")
     assert len(done.trial.summary.lambdaPath) > 2
     assert done.rmse.model < 0.3 * done.rmse.mean_only
-    assert [len(row.recommendations) for row in done.shown[-1]] == [10] * 20
+    assert [len(row.recommendations) for row in done.shown[-2]] == [10] * 20
+    assert list(map(len, done.shown[-1]["items"])) == [10] * 3
+    assert done.mlflow.get_run(done.logged.run_id).data.metrics["test.rmse"] == done.rmse.model
 
 
 def test_it_runs_on_a_table_without_cache(
@@ -55,6 +58,7 @@ def test_it_runs_on_a_table_without_cache(
             reg_param="0.05",
             staging=str(tmp_path / "staging"),
             model_path=str(tmp_path / "model"),
+            registered_model="stars",
             output_table="best",
         )
         best = connect.read.table("best").selectExpr("who", "inline(recommendations)").collect()
@@ -65,4 +69,5 @@ def test_it_runs_on_a_table_without_cache(
     assert {row.who for row in best} == set(ratings.user)
     assert not {row[:2] for row in best} & set(zip(ratings.user, ratings.item, strict=True))
     assert SoftImputeALSModel.load(tmp_path / "model").summary.numRatings == len(ratings)
+    assert done.sparkfastals.mlflow.load_model("models:/stars/1").lam == done.model.model.lam
     assert not list((tmp_path / "staging").iterdir())
