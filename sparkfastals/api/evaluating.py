@@ -10,6 +10,7 @@ from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame, read_local, read_spark
 from sparkfastals.model.data import ModelData
+from sparkfastals.model.parts import in_memory, whole
 from sparkfastals.options import EngineOptions, split_keywords
 from sparkfastals.scoring import errors, ranking
 from sparkfastals.scoring.recommend import check_k
@@ -103,12 +104,17 @@ def judge_lists(
 ) -> dict[str, Any]:
     """k, users, the ranking metrics, and the same with `popular_` before them. Warns of nothing."""
     tally: Any = ranking.tally
-    if isinstance(test, SparkEntries):
+    seen, most = exclude and _rows(exclude), None
+    if isinstance(test, Entries):
+        model = whole(model)
+    else:
         tally = functools.partial(spark_ranking.tally, staging=staging)
+        if not in_memory(model.items):
+            most = k + spark_ranking.most_seen(seen)
     if isinstance(exclude, SparkEntries):
         count_pairs(exclude)  # refuses a missing id, as reading does in process
     bar = ranking.least_liked(model)
-    arguments = _rows(test), bar, k, exclude and _rows(exclude)
+    arguments = _rows(test), bar, k, seen
     ours = tally(model, *arguments)
     if not ours.users:
         raise NothingLiked(
@@ -117,7 +123,7 @@ def judge_lists(
             + ". Give data that was held out from the fit; fit counts with implicit=True."
         )
     items = len(model.items.ids)
-    popular = tally(ranking.most_popular(model), *arguments).report(items)
+    popular = tally(ranking.most_popular(model, most), *arguments).report(items)
     baseline = {f"popular_{name}": value for name, value in popular.items()}
     liked = {} if model.options.implicit else {"liked_from": float(f"{bar:.5g}")}
     return {"k": k, **liked, "users": ours.users, **ours.report(items), **baseline}

@@ -43,8 +43,8 @@ def evaluate(
     from sparkfastals.scoring.recommend import check_k
 
     top = None if top is None else check_k(top)
-    model = load(path)
     with where.session() as session:
+        model = load(path, parted=session is not None)
         test = read_test(model, source, reading, session)
         seen = read_input(exclude, reading, session, ratings=False) if exclude else None
         facts = measure(model, test, top, seen, staging)

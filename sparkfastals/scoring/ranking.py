@@ -3,7 +3,7 @@
 The metrics are those of Spark's RankingMetrics, averaged over the users who like something.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 
 from sparkfastals.core import ids
 from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.parts import pieces
+from sparkfastals.options import FitOptions
 from sparkfastals.scoring.recommend import recommend_tables
 from sparkfastals.scoring.topk import places
 
@@ -39,16 +41,23 @@ def least_liked(model: ModelData) -> float:
     return float(high - (high - low) / 4 - rounding)
 
 
-def most_popular(model: ModelData) -> ModelData:
-    """A model that knows no user, and so lists the items with the most entries in training."""
+def most_popular(model: ModelData, most: int | None = None) -> ModelData:
+    """A model that lists, for anyone, the items with the most entries in training.
+
+    It keeps only the first `most` of them, so that items in parts are never gathered.
+    """
 
     def side(known: pa.Array, count: np.ndarray) -> Side:
         nothing = np.zeros((len(count), 0), np.float32)
         return Side(known, count.astype(np.float64), np.ones(len(count)), count, nothing)
 
-    nobody = side(pa.array([0], pa.int64()), np.zeros(1, np.int64))
-    items = side(model.items.ids, model.items.count)
-    return ModelData(nobody, items, 0.0, replace(model.options, clip=None), model.training)
+    known, count = pa.array([], model.items.ids.type), np.zeros(0, np.int64)
+    for piece in pieces(model.items):
+        known, count = pa.concat_arrays([known, piece.ids]), np.append(count, piece.count)
+        kept = np.sort(np.argsort(-count, kind="stable")[:most])
+        known, count = known.take(kept), count[kept]
+    anyone = side(pa.array([0], pa.int64()), np.zeros(1, np.int64))
+    return ModelData(anyone, side(known, count), 0.0, FitOptions(), model.training)
 
 
 def sums_of(users: np.ndarray, ranks: np.ndarray, liked: np.ndarray, k: int) -> np.ndarray:

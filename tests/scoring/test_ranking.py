@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 
 import sparkfastals as sf
+from sparkfastals.model import parts
 from sparkfastals.options import FitOptions
 from sparkfastals.scoring import recommend
 from sparkfastals.scoring.ranking import METRICS
+from tests.parts import in_parts
 from tests.scoring.support import made_up, some_ratings, sorted_top
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model's lists do no better")
@@ -67,18 +69,25 @@ def test_the_metrics_are_those_of_spark(spark):
     assert [found[name] for name in METRICS[:4]] == pytest.approx([at(3) for at in measures])
 
 
-def test_spark_gives_what_the_process_does(any_session):
-    everything = pd.DataFrame({"user": 13, "item": MODEL.item_ids})  # leaves user 13 no list
-    seen = pd.concat([TRAIN[["user", "item"]], everything]).astype(str)
+@pytest.mark.parametrize("kind, name", [("spark", "items"), ("connect", "users")])
+def test_spark_gives_the_same_and_gathers_no_side(request, kind, name, tmp_path, monkeypatch):
+    session, model = request.getfixturevalue(kind), in_parts(MODEL, name, tmp_path, 2)
+    monkeypatch.setattr(parts, "refuse_beyond_memory", lambda *_: pytest.fail("gathered"))
+    # User 13 is left with no list or, of items in parts, with only the less popular half.
+    taken = MODEL.item_ids[np.argsort(-MODEL.items.count)][: 20 if name == "items" else None]
+    seen = pd.concat([TRAIN[["user", "item"]], pd.DataFrame({"user": 13, "item": taken})]).astype(
+        str
+    )
+    seen = seen.reset_index(drop=True)
     seen.loc[len(seen)] = "010", "2"  # not user 10
     test = pd.concat([TEST, STRANGERS.assign(user=13)])
     rows = [*test.itertuples(index=False, name=None), (16, 2, float("nan"))]
     frames = (
-        any_session.createDataFrame(rows, "user int, item long, rating double"),
-        any_session.createDataFrame(seen.to_numpy().tolist(), "user string, item string"),
+        session.createDataFrame(rows, "user int, item long, rating double"),
+        session.createDataFrame(seen.to_numpy().tolist(), "user string, item string"),
     )
     with pytest.warns(sf.DataWarning, match="Skipped 1 row"):
-        found = sf.evaluate(MODEL, frames[0], k=5, exclude=frames[1])
+        found = sf.evaluate(model, frames[0], k=5, exclude=frames[1])
     assert found == pytest.approx(sf.evaluate(MODEL, test, k=5, exclude=seen))
 
 

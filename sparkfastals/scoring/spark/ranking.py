@@ -55,6 +55,17 @@ def tally(
     return Tally(int(sums[0] or 0), np.array(sums[1:], np.float64), listed)
 
 
+def most_seen(exclude: Any) -> int:
+    """The most items that are left out of one user's list."""
+    from pyspark.sql import functions as f
+
+    if exclude is None:
+        return 0
+    counts = exclude.groupBy("user").agg(f.countDistinct("item").alias("seen"))
+    with explain_failures():
+        return counts.agg(f.max("seen")).collect()[0][0] or 0
+
+
 def _tally_partition(k: int, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """For each batch, a row of sums and a row for each item that it lists."""
     for batch in batches:
