@@ -64,7 +64,8 @@ def marks(cells: pa.Array) -> dict[str, str]:
 
     With no decimal mark set the first is read as 12.5, which the second puts in doubt.
     """
-    if not re.search(rb"\.[0-9]{3}|,", content(cells).to_pybytes()):
+    raw = content(cells).to_pybytes()
+    if b"," not in raw and not (b"." in raw and re.search(rb"\.[0-9]{3}", raw)):
         return {}
     text = pc.replace_substring(trim(to_text(cells.unique())[0]), "−", "-")
     either = matches(text, _EITHER.format("."))

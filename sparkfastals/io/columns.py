@@ -134,7 +134,9 @@ def choose(names: Sequence[str] | None, width: int, options: Request, sample: Sa
                 free.remove(at)
         free = [at for at in free if _could_be_anything(names[at])]
         if "user" in taken and options.user_col is None and plain(names[taken["user"]]) in _ROWS:
-            _refuse_counter(taken["user"], sample, rivals=len(taken) + len(free) > len(roles))
+            matrix = "item" in taken and plain(names[taken["item"]]).startswith("col")
+            rivals = not matrix and len(taken) + len(free) > len(roles)
+            _refuse_counter(taken["user"], sample, rivals)
     lacking = [role for role in roles if role not in taken]
     if options.events and "rating" in lacking:
         after = free[len(lacking) - 1 :]

@@ -72,9 +72,7 @@ def _names(table: WideTable) -> list[str]:
 
 def _header(layout: Layout) -> list[list[str]]:
     if layout.dialect:
-        return [
-            [c.replace(workbooks.LINE_BREAK, "\n") for c in row] for row in layout.dialect.header
-        ]
+        return list(map(list, layout.dialect.header))
     return [list(layout.plan.names)] if layout.plan.names else []
 
 
@@ -99,8 +97,6 @@ def _fills(
 
 def _as_text(layout: Layout, piece: Piece, filled: np.ndarray, comma: bool) -> list[pa.Array]:
     found = [write.spelled(column)[0] for column in piece.columns]
-    if layout.sheet:
-        found = [pc.replace_substring(column, workbooks.LINE_BREAK, "\n") for column in found]
     gaps = np.isnan(piece.values)
     for n in np.flatnonzero(gaps.any(axis=0)):
         fills = cells.wrap(filled[gaps[:, n], n]).cast(pa.string())
@@ -123,8 +119,6 @@ def _typed_columns(table: WideTable, filled: np.ndarray) -> list[pa.Array]:
             column = cells.wrap(filled[:, place[at]]).cast(kind)
         elif layout.dialect:
             text = column.combine_chunks()
-            if layout.sheet:
-                text = pc.replace_substring(text, workbooks.LINE_BREAK, "\n")
             text = pc.if_else(pc.equal(text, ""), None, text)
             column = text if cells.to_integers(text.drop_null()) is None else text.cast(pa.int64())
         found.append(column)

@@ -12,7 +12,7 @@ from sparkfastals.io.options import Request
 from sparkfastals.io.streams import Stream
 from sparkfastals.io.tables import typed_columns, workbooks
 from sparkfastals.io.tables.melt import WideText
-from sparkfastals.io.tally import NOTHING, Part, Tally
+from sparkfastals.io.tally import Part
 from sparkfastals.io.text.base import LongText, TextFormat
 from sparkfastals.io.text.jsonlines import JsonLines
 from sparkfastals.io.text.matrixmarket import BANNER, MatrixMarket
@@ -54,8 +54,17 @@ class Content:
     options: Request
     sheet: workbooks.Sheet | None = None
 
-    def opening(self) -> Part:
-        return Part(NOTHING, Tally(notes=self.sheet.notes if self.sheet else []))
+    def placed(self, parts: Iterable[Part]) -> Iterator[Part]:
+        """Pass on the parts, with a sheet's notes, and with its rows in the place of lines."""
+        done = 0
+        for part in parts:
+            if self.sheet:
+                part.tally.note(*self.sheet.notes)
+                if part.fault:
+                    row = self.sheet.row_of(done + part.fault.row)
+                    part.fault = replace(part.fault, place=f"sheet {self.sheet.title!r}, row {row}")
+            done += part.lines
+            yield part
 
 
 def open_content(stream: Stream, name: str, options: Request) -> Content:
@@ -109,11 +118,10 @@ def read(
 ) -> Iterator[Part]:
     with naming(name):
         content = open_content(stream, name, options)
-        yield content.opening()
         if content.kind:
             yield from _read_binary(content.stream, content.kind, options, partition or {})
         elif reader := text_format(streams.head_lines(content.stream), name, content.options):
-            yield from reader.read(content.stream, threads)
+            yield from content.placed(reader.read(content.stream, threads))
 
 
 def _read_binary(

@@ -44,7 +44,7 @@ class ReadOptions:
     weight_col
         The column with each entry's weight, a number that is 0 or more.
     sheet
-        A workbook's sheet, by name or by position; by default the first that holds anything.
+        A workbook's sheet, by name or by position; by default the first that holds a table.
     """
 
     user_col: str | int | None = None

@@ -38,7 +38,6 @@ def from_file(
     with formats.naming(name):
         content = formats.open_content(stream, name, options)
         stream, kind, options = content.stream, content.kind, content.options
-        yield content.opening()
         if kind == "parquet":
             yield from from_columns(typed_columns.from_parquet(stream.seekable_file(), partition))
         elif kind:
@@ -50,7 +49,8 @@ def from_file(
             kind = options.format or formats.detect(filled, name)
             if kind not in ("csv", "jsonl"):
                 raise InputError("it holds entries. Give a table with a row for each id.")
-            yield from _from_text(stream, options) if kind == "csv" else [_from_json(stream)]
+            parts = _from_text(stream, options) if kind == "csv" else [_from_json(stream)]
+            yield from content.placed(parts)
 
 
 def _from_text(stream: streams.Stream, options: Request) -> Iterator[Part]:
@@ -108,10 +108,14 @@ def join(parts: Iterable[Part], name: str, options: Request) -> pa.Table:
         if cells.are_whole_floats(ids[:100].drop_null().to_pylist()):
             ids = cells.drop_point(ids)
         ids = _integers(ids) or ids
-    found = [ids, *(_values(column, options, tally) for column in found[1:])]
+    table = [(names[kept[0]], ids)]
+    for at, column in zip(kept[1:], found[1:], strict=True):
+        values = _values(column, names[at], options, tally)
+        if names[at] or values.null_count < len(values):  # and not a delimiter that ends each line
+            table.append((names[at], values))
     tally.notes = [note.replace("Some ids", "Some values") for note in tally.notes]
     tally.close()
-    return pa.Table.from_arrays(found, [names[at] for at in kept])
+    return pa.Table.from_arrays([column for _, column in table], [name for name, _ in table])
 
 
 def _whole(pieces: Sequence[pa.ChunkedArray]) -> pa.Array:
@@ -123,7 +127,7 @@ def _integers(text: pa.Array) -> pa.Array | None:
     return None if cells.to_integers(text.drop_null()) is None else text.cast(pa.int64())
 
 
-def _values(column: pa.Array, options: Request, tally: Tally) -> pa.Array:
+def _values(column: pa.Array, name: str, options: Request, tally: Tally) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     kind = column.type
@@ -144,7 +148,13 @@ def _values(column: pa.Array, options: Request, tally: Tally) -> pa.Array:
         return text
     mark = cells.decimal_mark(text.drop_null()[:1000].to_pylist())
     numbers = rows.to_ratings(text, options, mark)
-    return text if cells.count(pc.is_inf(numbers)) else _without_nan(numbers)
+    words = text.filter(pc.is_inf(numbers))
+    if 0 < 2 * len(words) < len(text) - text.null_count:
+        tally.note(
+            f"The column {name!r} is mostly numbers, and was read as text because of "
+            f"{show(words[0].as_py())}. If that stands for none, use --missing."
+        )
+    return text if len(words) else _without_nan(numbers)
 
 
 def _without_nan(numbers: pa.Array) -> pa.Array:

@@ -16,6 +16,7 @@ NOT_UTF8 = (
     "Some ids are not UTF-8, and were read as Windows-1252 (Latin-1). If the file has another "
     "encoding, set --encoding."
 )
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 NOTHING = pa.Table.from_batches([], pa.schema([]))
 
 
@@ -147,6 +148,13 @@ def checked(
         part.tally.orders = dict.fromkeys(part.tally.orders, name)
         done += part.lines
         yield part
+
+
+def totals_note(labels: Sequence[Any], what: str) -> str:
+    for label in labels:
+        if str(label).lower() in _TOTALS:
+            return f"The {what} {label!r} was read as data. If it sums up the others, leave it out."
+    return ""
 
 
 def unlabelled(name: str) -> InputError:

@@ -1,6 +1,7 @@
 """A wide table read whole, with every cell as it was, to be written back with its gaps filled."""
 
 import contextlib
+import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -94,12 +95,13 @@ def _from_stream(stream: streams.Stream, name: str, options: Request) -> tuple[L
             "it holds no wide table. Give a CSV, .xlsx, Parquet or .npy file with rows in it."
         )
     layout = Layout(reader.plan, options, reader.dialect, content.sheet)
-    return layout, _from_text(layout, reader, content)
+    ours, theirs = itertools.tee(_from_text(layout, reader, content))
+    parts = content.placed(part for _, part in theirs)
+    return layout, zip((piece for piece, _ in ours), parts, strict=True)
 
 
 def _from_text(layout: Layout, reader: melt.WideText, content: formats.Content) -> _Pieces:
     streams.skip_lines(content.stream, done := reader.skip)
-    yield None, content.opening()
     yield None, Part(NOTHING, reader.dialect.tally(), lines=done)
     for chunk in streams.chunks(content.stream, reader.delimiter, reader.width):
         grid, tally = reader.grid(chunk, range(reader.width)), Tally()

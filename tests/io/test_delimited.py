@@ -231,6 +231,7 @@ def test_legacy_code_pages(saved):
         ("gene,sample,level\n" + BODY, "Took 'gene' as the user, 'sample' as the item, 'level' as"),
         ("My ratings\n" + BODY, "Took line 1, 'My ratings', as a title."),
         (CLEAN + "# 3,30,1\n%3,30,1\n// a\n", "Skipped 3 lines of comments or repeated headers"),
+        (CLEAN + "Total,40,7.5\n", "The row 'Total' was read as data."),
         (CLEAN + CLEAN, "Skipped 1 line of comments or repeated headers. The first: 'user,"),
         ("0,1,2\n" + BODY, "Read the first row, 0, 1, 2, as an entry. Pass --header"),
         ("user,item,rating\n1.0,1,1\n2.0,1,1\n", "The user ids are written as floats"),

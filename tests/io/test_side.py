@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from sparkfastals.errors import InputError
+from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_table
 
@@ -33,6 +33,13 @@ def test_a_table_with_no_header(saved):
     path = saved("007::F::1\nNA::M::?\n")
     assert columns(path) == {"1": ["007", "NA"], "2": ["F", "M"], "3": [1, None]}
     assert list(columns(path, skip_cols="2")) == ["1", "3"]
+
+
+def test_a_word_among_numbers_is_pointed_out(saved):
+    path = saved("id,age,\n1,30,\n2,unknown,\n3,40,\n")
+    with pytest.warns(DataWarning, match="'age' is mostly numbers.*'unknown'"):
+        assert columns(path)["age"] == ["30", "unknown", "40"]
+    assert columns(path, missing="unknown") == {"id": [1, 2, 3], "age": [30, None, 40]}
 
 
 def test_dates_become_text():

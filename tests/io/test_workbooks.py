@@ -41,12 +41,12 @@ def test_ratings_wherever_the_table_starts(workbook):
     moved = [[], [None, "My ratings"], *([None, *row] for row in RATINGS)]
     for rows in (RATINGS, moved):
         assert read(workbook(a=rows)) == read(workbook(a=rows), decimal=",") == (ROWS, [])
-    with pytest.raises(InputError, match="line 7: the rating 'five'"):
+    with pytest.raises(InputError, match="sheet 'a', row 7: the rating 'five'"):
         read(workbook(a=[*moved, [None, "two\nlines", 1, 1], [None, "c", 1, "five"]]))
 
 
 def test_sheets(workbook):
-    path = workbook(a=RATINGS, b=[[1, 2, 3]])
+    path = workbook(a=RATINGS, b=[[1, 2, 3]], notes=[["By hand"]])
     assert read(path) == (
         ROWS,
         ["Read the sheet 'a', and not 'b'. Choose one with --sheet (sheet=)."],
@@ -54,6 +54,10 @@ def test_sheets(workbook):
     assert read(path, sheet="B") == read(path, sheet=3) == ([(1, 2, 3)], [])
     with pytest.raises(InputError, match="no sheet 'c'"):
         read(path, sheet="c")
+
+
+def test_a_cover_sheet_is_passed_over(workbook):
+    assert read(workbook(cover=[["Ratings"]], a=[["a\nb", 1, 2]])) == ([("a\nb", 1, 2)], [])
 
 
 def test_formulas_with_no_value_are_pointed_out(workbook):
@@ -69,7 +73,7 @@ def test_features(workbook):
 def test_a_workbook_comes_back_with_only_its_gaps_changed(workbook, run, tmp_path):
     rows = [["Survey"], [], ["day", "a", "note", "b"]]
     rows += [
-        [datetime.datetime(2024, 1, n), n / 4, "-", None if n == 2 else n] for n in range(1, 6)
+        [datetime.datetime(2024, 1, n), n / 4, "a\nb", None if n == 2 else n] for n in range(1, 6)
     ]
     path = workbook(data=[[None, *row] for row in rows], about=[["By hand"]])
     run("impute", path, "--out", tmp_path / "b.xlsx", "--skip-cols", "note", "--lambda", 1)

@@ -12,13 +12,12 @@ from sparkfastals.core import ids
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
 from sparkfastals.io.options import Request
-from sparkfastals.io.tally import NOTHING, Fault, Order, Part, Tally
+from sparkfastals.io.tally import NOTHING, Fault, Order, Part, Tally, totals_note
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
 from sparkfastals.io.text.dialect import Dialect, sniff
 
 MAX_COLUMNS = 1_000_000
-_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Plan:
                 self.note,
                 self._odd_columns(),
                 rows.float_ids_note(0) * self.floats,
-                _totals([self.names[self.values[-1]]] if self.names else [], "column"),
+                totals_note([self.names[self.values[-1]]] if self.names else [], "column"),
             ],
             numbers_rows=self.label is None,
         )
@@ -105,7 +104,7 @@ class Plan:
             found = [users, *(rows.to_ids(level, "user", tally) for level in levels)]
             users = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in found), ids.LEVELS)
         if ids.is_text(users.type):
-            tally.note(_totals(users[-3:].drop_null().to_pylist(), "row"))
+            tally.note(totals_note(users[-3:].drop_null().to_pylist(), "row"))
         return users
 
     def melt(self, given: Sequence[pa.Array], done: int, options: Request) -> Part:
@@ -130,15 +129,6 @@ class Plan:
         if self.label is not None and given[-1].type == pa.binary():
             part.table = rows.with_integer_ids(part.table)
         return part
-
-
-def _totals(labels: Sequence[str], what: str) -> str:
-    found = [label for label in labels if label.lower() in _TOTALS]
-    return (
-        f"The {what} {found[0]!r} was read as data. If it sums up the others, leave it out."
-        if found
-        else ""
-    )
 
 
 def _plan(

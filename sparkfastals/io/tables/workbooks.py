@@ -1,9 +1,12 @@
 """Excel workbooks, through openpyxl.
 
-A sheet is read as delimited text with a line for each row, so that it meets the same rules.
+A sheet is read as delimited text, so that it meets the same rules.
 """
 
+import bisect
+import functools
 import io
+import itertools
 import math
 import re
 import warnings
@@ -18,7 +21,6 @@ from sparkfastals.io import cells, columns, packing
 from sparkfastals.io.options import Request
 
 DELIMITER = "\x01"  # which no cell can hold
-LINE_BREAK = "\u2028"  # stands for one within a cell
 _MOST_ROWS, _MOST_COLUMNS, _LONGEST_TEXT = 1_048_576, 16_384, 32_767
 _ILLEGAL = r"[\x00-\x08\x0b\x0c\x0e-\x1f]"
 _UNCOMPUTED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>')
@@ -32,6 +34,14 @@ class Sheet:
     left: int  # empty columns before the table
     width: int
     notes: list[str]
+
+    @functools.cached_property
+    def _starts(self) -> list[int]:
+        return [0, *itertools.accumulate(1 + sum(c.count("\n") for c in row) for row in self.rows)]
+
+    def row_of(self, line: int) -> int:
+        """The row, from 1, that holds a line, from 0. A cell may hold line breaks."""
+        return bisect.bisect_right(self._starts, line)
 
     def lines(self) -> Iterator[bytes]:
         begun = False
@@ -53,8 +63,8 @@ def read(file: Any, options: Request) -> Sheet:
     book, notes = _load(content, read_only=True), []
     titles = [sheet.title for sheet in book.worksheets]
     if options.sheet is None:
-        visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
-        chosen = [sheet.title for sheet in visible if any(_rows(sheet, options))] or titles[:1]
+        visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        chosen = [sheet.title for sheet in visible if _holds_table(sheet, options)] or titles[:1]
     else:
         wanted = str(options.sheet)
         chosen = [title for title in titles if title.casefold() == wanted.casefold()]
@@ -87,6 +97,11 @@ def read(file: Any, options: Request) -> Sheet:
     return Sheet(content, chosen[0], rows, left, width, notes)
 
 
+def _holds_table(sheet: Any, options: Request) -> bool:
+    """Whether some row has two values, unlike a cover or a sheet of notes."""
+    return any(sum(map(bool, row)) > 1 for row in _rows(sheet, options))
+
+
 def _rows(sheet: Any, options: Request) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # which some programs state wrongly
     for number, values in enumerate(sheet.iter_rows(values_only=True)):
@@ -102,8 +117,8 @@ def _text(value: Any, options: Request) -> str:
     if isinstance(value, float):
         text = repr(value).removesuffix(".0")
         return text + "0" * (options.decimal == "," and cells.is_either(text))
-    text = re.sub(r"\r\n?|\n", LINE_BREAK, ids.spell(value))
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text
+    text = re.sub(r"\r\n?", "\n", ids.spell(value))
+    return '"' + text.replace('"', '""') + '"' if '"' in text or "\n" in text else text
 
 
 def _put(cell: Any, value: Any) -> Any:
@@ -134,8 +149,12 @@ def write(rows: Iterable[Sequence[Any]], file: Any) -> None:
     openpyxl = require("openpyxl", "excel")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("Sheet1")
-    for row in rows:
-        sheet.append([_put(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
+    try:
+        for row in rows:
+            sheet.append([_put(openpyxl.cell.WriteOnlyCell(sheet), value) for value in row])
+    except BaseException:
+        sheet.close()  # or else openpyxl prints a traceback of its own, at exit
+        raise
     book.save(file)
 
 
@@ -148,7 +167,7 @@ def write_filled(sheet: Sheet, fills: Iterable[tuple[int, int, float]], file: An
                 _put(cell, cell.value)
     page = book[sheet.title]
     for line, column, value in fills:
-        cell = page.cell(line + 1, sheet.left + column + 1)
+        cell = page.cell(sheet.row_of(line), sheet.left + column + 1)
         if type(cell).__name__ == "MergedCell":
             raise InputError(f"The gap at {cell.coordinate} is part of a merged cell. Unmerge it.")
         _put(cell, value)

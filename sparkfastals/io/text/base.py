@@ -10,7 +10,7 @@ from sparkfastals.core.threads import parallel_map, thread_count
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows, streams
 from sparkfastals.io.options import Request
-from sparkfastals.io.tally import NOTHING, Order, Part, Tally
+from sparkfastals.io.tally import NOTHING, Order, Part, Tally, totals_note
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.dialect import Dialect, sniff
 
@@ -100,7 +100,9 @@ class LongText(TextFormat):
         grid = delimited.parse(chunk, self.dialect, self.positions, self.shortest)
         for at in self.floats:
             grid.columns[at] = cells.drop_point(grid.columns[at])
-        return grid.settle(rows.clean(grid.columns, self.options, self.decimal, self.roles))
+        part = rows.clean(grid.columns, self.options, self.decimal, self.roles)
+        part.tally.note(totals_note(part.table["user"][-1:].to_pylist(), "row"))
+        return grid.settle(part)
 
 
 def _shortest_row(dialect: Dialect, positions: tuple[int, ...]) -> int:

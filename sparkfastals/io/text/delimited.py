@@ -106,7 +106,8 @@ def _holds_other_lines(
     patterns = [_empty(mark, keep_gaps)] * cells.has_empty(column)
     name = next((n for n in dialect.names or () if n[:1].isalpha()), "").encode()
     # A search for one byte is by far the quickest, and most chunks have none of these.
-    if any(sign[:1] in chunk and sign in chunk for sign in (b"#", b"%", b"//", name) if sign):
+    signs = [b"#", b"%", b"//", *(name + end.encode() for end in (mark, '"', " ") if name)]
+    if any(sign[-1:] in chunk and sign[:1] in chunk and sign in chunk for sign in signs):
         patterns.append(_passed(mark, dialect))
     return any(_test(split_lines(chunk), pattern).any() for pattern in patterns)
 

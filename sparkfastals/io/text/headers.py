@@ -211,7 +211,8 @@ def _of_items(first: Row, below: _Cells, width: int, options: Request) -> bool |
     if first.cells == list(map(str, range(width))) and width > 2:
         return True
     ordered = bool(complete) and _is_ordered(list(numbers.values()))
-    if complete and (words or _like_no_other(numbers, below, ordered)):
+    possible = ordered or not is_number(corner) or corner.isdecimal()
+    if complete and (words or (possible and _like_no_other(numbers, below, ordered))):
         if words and (ordered or distinct) and all(len(cell) == 4 for cell in numbers.values()):
             return True  # such as country, code, 1960, 1961
         raise InputError(
