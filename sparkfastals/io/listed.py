@@ -9,7 +9,7 @@ from pyarrow import parquet
 
 from sparkfastals.core.ids import as_ids
 from sparkfastals.errors import InputError
-from sparkfastals.io import columns, files, read, streams
+from sparkfastals.io import columns, files, packing, read
 from sparkfastals.io.options import ReadOptions, Request
 
 
@@ -18,7 +18,7 @@ def read_items(path: Any, options: ReadOptions) -> pa.Array:
     found = []
     for file in read.local_files(path, Request())[1]:
         with files.opened(file) as raw:
-            stream, kind = streams.unpack(raw)
+            stream, kind = packing.unpack(raw)
             try:
                 if kind == "parquet":
                     table = parquet.ParquetFile(stream.seekable_file())
