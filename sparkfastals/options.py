@@ -17,6 +17,7 @@ SVD_CENTERS = ("none", "rows", "columns", "both")
 LOSSES = ("squared", "absolute")
 PROBINGS = ("columns", "rademacher", "gaussian")
 CONFIDENCES = ("log", "linear")
+_EVENTS_TOL = 1e-3  # lists stop improving well before the objective does
 DTYPES = ("float32", "float64")
 
 
@@ -29,6 +30,7 @@ class Method:
     losses: tuple[str, ...] = ("squared",)  # the first is the default
     takes: tuple[str, ...] = ("weighting", "accelerate")  # of the options in _PARTICULAR
     parts: bool = False  # can leave the larger side on the executors
+    weighs: bool = False  # entries may have weights
 
 
 METHODS = {
@@ -38,8 +40,9 @@ METHODS = {
         max_iter=300,
         takes=("weighting", "accelerate", "implicit", "nonnegative"),
         parts=True,
+        weighs=True,
     ),
-    "als": Method("als.Als", weighting=0.5, max_iter=300),
+    "als": Method("als.Als", weighting=0.5, max_iter=300, weighs=True),
     "soft-impute": Method(
         "soft_impute.SoftImpute", max_iter=500, tol=1e-6, takes=("accelerate", "gamma")
     ),
@@ -190,7 +193,9 @@ class FitOptions:
 
     @property
     def tolerance(self) -> float:
-        return METHODS[self.method].tol if self.tol is None else self.tol
+        if self.tol is None:
+            return _EVENTS_TOL if self.implicit else METHODS[self.method].tol
+        return self.tol
 
 
 @dataclass(frozen=True)
@@ -221,7 +226,32 @@ def split_keywords(keywords: dict[str, Any], *kinds: type) -> list[Any]:
     ]
 
 
+def check_weighable(options: FitOptions) -> None:
+    if not METHODS[options.method].weighs:
+        able = ", ".join(name for name, method in METHODS.items() if method.weighs)
+        raise InputError(
+            f"The method {options.method} cannot honour weight_col (--weight-col). Leave that "
+            f"option out, or choose one of these methods: {able}."
+        )
+    published = options.method == "softimpute-als" and not options.accelerate
+    if published or options.bi_scaled or options.implicit:
+        name = "accelerate" if published else "scale" if options.scale != "none" else "center"
+        name = "implicit" if options.implicit else name
+        raise InputError(
+            f"weight_col (--weight-col) cannot go with {name}={getattr(options, name)!r}. Leave "
+            "one out."
+        )
+
+
+def refuse_constrained(options: FitOptions, what: str) -> None:
+    """For what rests on the nuclear norm's geometry, or on errors in ratings."""
+    for name in ("implicit", "nonnegative"):
+        if getattr(options, name):
+            raise InputError(f"{what} cannot go with {name}=True. Use a plain fit, or do without.")
+
+
 def check_unshrinkable(options: FitOptions) -> None:
+    refuse_constrained(options, "Unshrinking")
     if options.robust:
         raise InputError(
             "Unshrinking is a least-squares fit, which would undo the robustness of the absolute "

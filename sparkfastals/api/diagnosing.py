@@ -8,8 +8,9 @@ import pyarrow as pa
 from sparkfastals.api.observing import opened
 from sparkfastals.engines.base import ITEMS, USERS
 from sparkfastals.errors import InputError
-from sparkfastals.model.convert import aligned, problem_of, to_factors
+from sparkfastals.model.convert import problem_of, to_factors
 from sparkfastals.model.data import ModelData
+from sparkfastals.model.parts import aligned
 from sparkfastals.options import check_integer
 from sparkfastals.solvers.shared import entrywise
 from sparkfastals.solvers.shared.problem import Factors
@@ -33,7 +34,10 @@ def certify(model: ModelData, data: Any, **options: Any) -> Certificate:
     """
     check_certifiable(model)
     tol = 1e-5 if model.options.dtype == "float32" else 1e-7
-    with opened(data, options) as blocks, problem_of(model, blocks) as problem:
+    with (
+        opened(data, options, model.options.can_part) as blocks,
+        problem_of(model, blocks) as problem,
+    ):
         factors = to_factors(model, blocks.ids, problem)
         return certificate(problem, factors, model.lam / model.training.unit, tol)
 
@@ -47,6 +51,9 @@ def why_not_certifiable(model: ModelData) -> str | None:
     remedy = "Fit with softimpute-als, als, soft-impute or cd-l2."
     if model.training.notes.get("complete"):
         return "it is the SVD of a complete matrix, which is optimal at its rank once it converges."
+    if model.options.implicit or model.options.nonnegative:
+        kind = "events" if model.options.implicit else "non-negative factors"
+        return f"the bound holds for ratings with free factors, and this model has {kind}."
     if model.options.robust:
         return f"the bound holds for the squared loss, and this has the absolute loss. {remedy}"
     if model.options.method == "hard-impute" or model.options.gamma is not None:
@@ -68,7 +75,8 @@ def largest_residuals(model: ModelData, data: Any, k: int = 20, **options: Any) 
     pyarrow.Table
         Of user, item, rating, prediction and residual, by falling size of the residual.
     """
-    check_model(model)
+    if check_model(model).options.implicit:
+        raise InputError("A model of events predicts no ratings. Judge its lists with `evaluate`.")
     k = check_integer("k, the number of residuals,", k, 1, 10**7)
     with opened(data, options) as blocks:
         users, items = map(aligned, (model.users, model.items), blocks.ids)

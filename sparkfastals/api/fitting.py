@@ -1,24 +1,31 @@
 """`fit`: from any input to a model."""
 
-import dataclasses
+import contextlib
+import hashlib
 import os
 import time
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from sparkfastals.api.model import Model, as_model, load
-from sparkfastals.api.observing import ingested
+from sparkfastals.api.model import Model, as_model
+from sparkfastals.api.observing import Observed, ingested
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.errors import ConvergenceWarning, InputError
 from sparkfastals.io.options import ReadOptions
+from sparkfastals.model import storage
 from sparkfastals.model.convert import to_model, to_start
 from sparkfastals.model.data import ModelData
+from sparkfastals.model.parts import in_memory, whole
 from sparkfastals.options import EngineOptions, FitOptions, split_keywords
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared.base import Monitor, iterate
 from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.tuning.auto_alpha import choose_alpha_and_lambda
 from sparkfastals.tuning.auto_lambda import choose_lambda
+from sparkfastals.tuning.cautions import caution_before
 from sparkfastals.tuning.checkpoint import Checkpoint
 from sparkfastals.tuning.monitor import FitMonitor
 
@@ -44,6 +51,15 @@ def fit(
         An upper limit. λ decides the rank below it.
     lam : float or "auto", default "auto"
         "auto" walks a warm-started path on a validation split, then refits on all entries.
+    implicit : bool, default False
+        The rows are events, such as clicks or plays, and the value column is optional.
+    alpha : float or "auto", default "auto"
+        For events: one counts 1 + alpha times as much as an empty cell. "auto" chooses it, with λ,
+        by the NDCG of held-out events.
+    confidence : {"log", "linear"}, default "log"
+        For events: how a count above 1 adds to that.
+    nonnegative : bool, default False
+        Keep every factor at or above zero.
     center : {"bias", "two-way", "users", "items", "mean", "none"}, default "bias"
     scale : {"none", "users", "items", "both"}, default "none"
     weighting : float in [0, 1], optional
@@ -51,7 +67,7 @@ def fit(
     accelerate : bool, default True
         False takes the paper's update exactly.
     clip : (low, high), optional
-        Limits predictions.
+        Limits predictions. None leaves an end open.
     dtype : {"float32", "float64"}, default "float32"
     max_iter, tol : optional
         Stop at `max_iter`, or when an iteration lowers the objective by a share less than `tol`.
@@ -67,28 +83,57 @@ def fit(
         Keep progress in this folder, and resume from it. Emptied when the fit ends.
     progress : bool, optional
         Show a progress bar. By default, on a terminal and in a notebook.
-    user_col, item_col, rating_col, duplicates, blocks, ...
+    user_col, item_col, rating_col, weight_col, duplicates, blocks, ...
         How to read the data and cut it up: see docs/input.md and docs/spark.md.
 
     Returns
     -------
     Model
     """
-    began = time.perf_counter()
-    settings, reading, engine = split_keywords(options, FitOptions, ReadOptions, EngineOptions)
-    start = open_warm_start(warm_start)
-    with ingested(data, reading, engine) as blocks, serial_blas():
-        blocks.engine.check_capacity(settings.rank, settings.dtype)
-        saved = None if checkpoint is None else Checkpoint(checkpoint, blocks, settings, start)
-        with FitMonitor(progress, saved) as monitor:
-            model = fit_ingested(blocks, settings, start, monitor, began)
+    with _fitted(data, warm_start, checkpoint, progress, options) as model:
+        model = whole(model)
     warn_of_limits(model)
     return model
 
 
+def fit_parted(
+    data: Observed, *, warm_start: Any = None, checkpoint: Any = None,
+    progress: bool | None = None, **options: Any,
+) -> Model:  # fmt: skip
+    """As `fit`, but a large side stays on the executors, for as long as `data` is open."""
+    with _fitted(data, warm_start, checkpoint, progress, options) as model:
+        warn_of_limits(model)
+    return model
+
+
+@contextlib.contextmanager
+def _fitted(
+    data: Any, warm_start: Any, checkpoint: Any, progress: bool | None, keywords: dict[str, Any]
+) -> Iterator[Model]:
+    """The checkpoint is emptied only if the block succeeds."""
+    began = time.perf_counter()
+    options, reading, engine = split_keywords(keywords, FitOptions, ReadOptions, EngineOptions)
+    start = open_warm_start(warm_start)
+    with (
+        ingested(data, reading, engine, options.can_part, options.implicit) as blocks,
+        serial_blas(),
+    ):
+        blocks.engine.check_capacity(options.rank, options.dtype)
+        saved = None
+        if checkpoint is not None:
+            saved = Checkpoint(checkpoint, blocks, options, _signature(start) if start else None)
+        with FitMonitor(progress, saved) as monitor:
+            yield fit_ingested(blocks, options, start, monitor, began)
+
+
+def _signature(model: ModelData) -> str:
+    side = model.items if in_memory(model.items) else model.users
+    return hashlib.sha256(side.factors.tobytes()).hexdigest()
+
+
 def open_warm_start(warm_start: Any) -> ModelData | None:
     if isinstance(warm_start, str | os.PathLike):
-        return load(warm_start)
+        return storage.load(warm_start, parted=True)
     if warm_start is not None and not isinstance(warm_start, ModelData):
         raise InputError(f"warm_start is a {type(warm_start).__name__}. Pass a model or its path.")
     return warm_start
@@ -97,23 +142,23 @@ def open_warm_start(warm_start: Any) -> ModelData | None:
 def fit_ingested(
     data: Ingested, options: FitOptions, start: ModelData | None, monitor: Monitor, began: float
 ) -> Model:
+    caution_before(data, options)
     kind = solver_for(options)
-    # The search never starts from `start`, which has seen the entries that it holds out.
-    searching = options.lam == "auto" and options.delta is None
-    choice = choose_lambda(data, options, monitor) if searching else None
-    with prepare(data, options) as problem:
-        unit = problem.standardization.unit
+    # A search never starts from `start`, which has seen the entries that it holds out.
+    choice = None
+    if options.implicit and "auto" in (options.lam, options.alpha):
+        choice = choose_alpha_and_lambda(data, options, monitor)
+    elif options.lam == "auto" and options.delta is None:
+        choice = choose_lambda(data, options, monitor)
+    with prepare(data, replace(options, **choice.settings) if choice else options) as problem:
         lam = choice.lam if choice else kind.given_lambda(problem)
         warm = choice.factors if choice else problem.zeros()
         if start is not None:
             warm = to_start(start, data.ids, problem)
         solver = kind(problem, lam)
         run = iterate(solver, warm, problem.rank_limit, monitor, "fit")
-    path = [
-        dataclasses.asdict(p) | {"lam": p.lam * unit**kind.lam_power, "error": p.error * unit}
-        for p in (choice.points if choice else [])
-    ]
-    return as_model(to_model(data, solver, run, time.perf_counter() - began, path))
+    model = to_model(data, solver, run, time.perf_counter() - began, choice.path if choice else [])
+    return as_model(replace(model, options=options))
 
 
 def warn_of_limits(model: Model) -> None:
@@ -123,7 +168,8 @@ def warn_of_limits(model: Model) -> None:
             f"The fit stopped after {len(model.history)} iterations, before it converged. "
             "Raise max_iter (--max-iter) or tol (--tol)."
         )
-    if model.rank == options.rank < min(len(model.users.ids), len(model.items.ids)):
+    convex = not (options.implicit or options.nonnegative)  # else λ seldom ends a column
+    if convex and model.rank == options.rank < min(len(model.users.ids), len(model.items.ids)):
         messages.append(
             f"The rank limit of {options.rank} binds: at λ = {model.lam:.4g} the solution may have "
             "a higher rank. The model is usable; a higher rank (--rank) may be more accurate."

@@ -26,6 +26,7 @@ from sparkfastals.options import (
 )
 from sparkfastals.solvers.shared.prepare import prepare
 from sparkfastals.tuning import grid
+from sparkfastals.tuning.cautions import caution_before
 from sparkfastals.tuning.monitor import FitMonitor
 
 _HOLDOUT = 0.1
@@ -148,6 +149,7 @@ def trace(
     data: Ingested, options: FitOptions, path: PathOptions, progress: bool | None
 ) -> Iterator[tuple[Model, float | None, float | None]]:
     """Each model in turn, with its held-out error and the standard error of that."""
+    caution_before(data, options)
     data.engine.check_capacity(options.rank, options.dtype)
     stopped = 0
     with FitMonitor(progress) as monitor, prepare(data, options) as problem:
@@ -172,6 +174,11 @@ def trace(
 
 
 def refuse_lambda(options: FitOptions) -> None:
+    if options.implicit:
+        raise InputError(
+            "A path of λ cannot go with implicit=True. `fit` searches for α and λ itself, and the "
+            "model's training.path has the points that it tried."
+        )
     if options.lam != "auto" or options.delta is not None:
         raise InputError(
             "lam (--lambda) and delta set a single λ, which has no place here. Leave them out; a "

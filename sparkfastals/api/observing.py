@@ -12,12 +12,12 @@ from sparkfastals.core.entries import Entries, SparkEntries, is_connect
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.engines import local
 from sparkfastals.engines.base import ITEMS, USERS
-from sparkfastals.engines.summary import Ingested
+from sparkfastals.engines.summary import EVENTS, Ingested
 from sparkfastals.engines.views import Standardization
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame, read_local, read_spark
-from sparkfastals.options import EngineOptions, split_keywords
+from sparkfastals.options import EngineOptions, check_choice, split_keywords
 from sparkfastals.solvers.shared import residuals
 from sparkfastals.solvers.shared.problem import Factors
 
@@ -33,11 +33,15 @@ class Observed:
         The id of each row and of each column, ascending.
     """
 
-    def __init__(self, ingested: Ingested, description: str) -> None:
-        self._ingested, self._description = ingested, description
+    def __init__(self, blocks: Any, description: str) -> None:
+        self._blocks, self._description = blocks, description  # `Ingested`, or `SparkBlocks`
         self._closed = False
-        self.shape = ingested.engine.shape
-        self.entries = ingested.moments.count
+        self.shape = blocks.shape
+        self.entries = blocks.moments.count
+
+    @property
+    def _ingested(self) -> Ingested:
+        return self._blocks.arranged(parted=False)
 
     @property
     def user_ids(self) -> np.ndarray:
@@ -50,7 +54,7 @@ class Observed:
     def close(self) -> None:
         """Release the memory, and on Spark the cached data."""
         self._closed = True
-        self._ingested.engine.close()
+        self._blocks.close()
 
     def __enter__(self) -> "Observed":
         return self
@@ -59,7 +63,7 @@ class Observed:
         self.close()
 
     def __str__(self) -> str:
-        moments = self._ingested.moments
+        moments = self._blocks.moments
         return (
             f"{self._description}: {self.shape[USERS]:,} users, {self.shape[ITEMS]:,} items, "
             f"{self.entries:,} entries from {moments.low:g} to {moments.high:g}"
@@ -69,61 +73,88 @@ class Observed:
         return f"<sparkfastals.Observed {self}>"
 
 
-def observed(data: Any, **options: Any) -> Observed:
+def observed(data: Any, *, implicit: bool = False, **options: Any) -> Observed:
     """Read `data` once into row blocks, for several fits or products. Use it in a `with` block.
 
     Takes the same data as `fit`, and those of its options that concern reading and the engine.
+    With `implicit=True` the data is read as events, for fits with the same.
     """
+    check_choice("implicit", implicit, (True, False))
     reading, engine = split_keywords(options, ReadOptions, EngineOptions)
-    return observe(data, reading, engine)
+    return observe(data, reading, engine, events=implicit)
 
 
 def observe(
-    data: Any, reading: ReadOptions, engine: EngineOptions, session: Any = None
-) -> Observed:
+    data: Any, reading: ReadOptions, engine: EngineOptions,
+    session: Any = None, events: bool = False,
+) -> Observed:  # fmt: skip
     """Pick the engine: Spark for a Spark DataFrame or where a session is given, else local."""
-    entries = read_entries(data, reading, session)
+    rule = _rule_for_repeats(reading, events)
+    entries = read_entries(data, reading, session, events)
     if isinstance(entries, Entries):
-        blocks = local.ingest(entries, reading.duplicates, engine.blocks)
+        blocks: Any = local.ingest(entries, rule, engine.blocks)
     elif is_connect(entries.frame):
         from sparkfastals.engines.spark import connect
 
-        blocks = connect.ingest(entries, reading.duplicates, engine.blocks, engine.staging)
+        blocks = connect.ingest(entries, rule, engine.blocks, engine.staging)
     else:
         from sparkfastals.engines.spark import rdd
 
-        blocks = rdd.ingest(entries, reading.duplicates, engine.blocks)
+        blocks = rdd.ingest(entries, rule, engine.blocks)
     return Observed(blocks, entries.description)
 
 
-def read_entries(data: Any, reading: ReadOptions, session: Any = None) -> Entries | SparkEntries:
+def _rule_for_repeats(reading: ReadOptions, events: bool) -> str:
+    if reading.weight_col is not None and (events or reading.duplicates == "sum"):
+        other = "implicit=True, where the value is the weight" if events else 'duplicates="sum"'
+        raise InputError(f"weight_col (--weight-col) cannot go with {other}. Leave one out.")
+    return EVENTS if events and reading.duplicates in ("mean", "sum") else reading.duplicates
+
+
+def read_entries(
+    data: Any, reading: ReadOptions, session: Any = None, events: bool = False
+) -> Entries | SparkEntries:
     if isinstance(data, Entries | SparkEntries):
         return replace(data)  # the local engine empties the one that it is given
     if session is None and not is_spark_frame(data):
-        return read_local(data, reading)
-    return read_spark(data, reading, session)
+        return read_local(data, reading, events=events)
+    return read_spark(data, reading, session, events=events)
 
 
 @contextlib.contextmanager
-def ingested(data: Any, reading: ReadOptions, engine: EngineOptions) -> Iterator[Ingested]:
-    """The blocks of `data`, closed afterwards unless they belong to the caller's `Observed`."""
+def ingested(
+    data: Any, reading: ReadOptions, engine: EngineOptions,
+    parted: bool = False, events: bool = False,
+) -> Iterator[Ingested]:  # fmt: skip
+    """The blocks of `data`, closed afterwards unless they belong to the caller's `Observed`.
+
+    With `parted`, a large side's ids and counts may be `Held`.
+    """
     if not isinstance(data, Observed):
-        with observe(data, reading, engine) as own:
-            yield own._ingested
+        with observe(data, reading, engine, events=events) as own:
+            yield own._blocks.arranged(parted)
         return
     if data._closed:
         raise InputError("This observed matrix is closed. Use it inside its `with` block.")
     for given in (reading, engine):
         if late := [f.name for f in fields(given) if getattr(given, f.name) != f.default]:
             raise InputError(f"The data is already read. Pass {late[0]} to `observed` instead.")
-    yield data._ingested
+    blocks = data._blocks.arranged(parted)
+    if events and blocks.averaged:
+        raise InputError(
+            "Repeated events were averaged as this data was read, and they must add up. Pass "
+            "implicit=True to `observed` too."
+        )
+    yield blocks
 
 
 @contextlib.contextmanager
-def opened(data: Any, keywords: dict[str, Any]) -> Iterator[Ingested]:
+def opened(
+    data: Any, keywords: dict[str, Any], parted: bool = False, events: bool = False
+) -> Iterator[Ingested]:
     """The blocks of `data`, read as the keywords say."""
     reading, engine = split_keywords(keywords, ReadOptions, EngineOptions)
-    with ingested(data, reading, engine) as blocks, serial_blas():
+    with ingested(data, reading, engine, parted, events) as blocks, serial_blas():
         yield blocks
 
 
@@ -155,6 +186,8 @@ def _multiply(X: Any, A: Any, B: Any, C: Any, side: int) -> np.ndarray:
     dtype = "float32" if all(array.dtype == np.float32 for array in arrays) else "float64"
     a, b, c = (array.astype(dtype, copy=False) for array in arrays)
     with ingested(X, ReadOptions(), EngineOptions()) as data:
+        if data.moments.weighted:
+            raise InputError("X* has no weights. Read X without weight_col.")
         m, n = shape = data.engine.shape
         fitting = a.ndim == 2 and len(a) == m and b.shape == (n, a.shape[1])
         if not (fitting and c.ndim in (1, 2) and len(c) == shape[1 - side]):

@@ -9,6 +9,7 @@ from sparkfastals.errors import InputError
 from sparkfastals.kernels.layout import padded_width
 
 BLOCK_BYTES = 400_000_000  # the most that a worker is meant to need while it sorts a block
+INTERPRETER = 300 << 20  # Python with NumPy, Arrow and numba loaded
 SLAB_ROWS = 1 << 18  # of a side that stays on the executors, worked on at once
 PARTED_ROWS = 250_000  # a side with fewer is cheaper to broadcast
 PARTED_RATIO = 4  # as is one with less than this many times the rows of the other
@@ -26,9 +27,14 @@ class Needs:
 
     factors: int  # one copy of the factors that are broadcast
     driver: int  # the driver's Python process, without any entries
-    worker: int  # each Python worker, without its interpreter
+    solving: int  # each Python worker while it iterates, without its interpreter
     collect: int  # the result of one job, which spark.driver.maxResultSize caps
     stored: int = 0  # the side that stays on the executors: files, summed over all of them
+
+    @property
+    def worker(self) -> int:
+        """Each Python worker at its peak, without its interpreter."""
+        return max(self.solving, BLOCK_BYTES)
 
 
 def parted_side(users: int, items: int) -> int | None:
@@ -47,7 +53,7 @@ def needs(users: int, items: int, rank: int, dtype: str = "float32", parted: boo
         return Needs(
             factors=small * row,
             driver=small * ((_DRIVER_COPIES + _SUMMING_COPIES) * row + _ROW_BYTES),
-            worker=max(slab + small * (2 * _WORKER_COPIES * row + _ROW_BYTES), BLOCK_BYTES),
+            solving=slab + small * (2 * _WORKER_COPIES * row + _ROW_BYTES),
             collect=DIRECT_SUMS * small * (row + 32),
             stored=large * (_STORED_COPIES * row + _ROW_BYTES),
         )
@@ -56,7 +62,7 @@ def needs(users: int, items: int, rank: int, dtype: str = "float32", parted: boo
     return Needs(
         factors=factors,
         driver=_DRIVER_COPIES * factors + overhead,
-        worker=max(_WORKER_COPIES * factors + overhead, BLOCK_BYTES),
+        solving=_WORKER_COPIES * factors + overhead,
         collect=max(users, items) * (row + 32),
     )
 

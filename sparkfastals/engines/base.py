@@ -53,6 +53,12 @@ class Block:
     def place(self) -> Place:
         return Place(self.indptr, self.indices, self.rows, self.first_column, self.side == ITEMS)
 
+    def row_totals(self, numbers: np.ndarray) -> np.ndarray:
+        """For each row, the sum of a number of each of its entries, in float64."""
+        totals, filled = np.zeros(len(self.rows)), np.diff(self.indptr) > 0
+        totals[filled] = np.add.reduceat(numbers, self.indptr[:-1][filled], dtype=np.float64)
+        return totals
+
     def only(self, keep: np.ndarray, indptr: np.ndarray | None = None) -> "Block":
         """The entries where `keep` is true. `indptr` saves counting them."""
         if indptr is None:
@@ -129,10 +135,13 @@ class Engine(ABC):
         """Each row's number."""
         return np.arange(self.shape[side])
 
+    def needs(self, rank: int, dtype: str) -> memory.Needs:
+        return memory.needs(*self.shape, rank, dtype, self.parted is not None)
+
     def check_capacity(self, rank: int, dtype: str) -> None:
         """Refuse, before it starts, a fit whose factors cannot fit."""
         memory.refuse_beyond_memory(
-            memory.needs(*self.shape, rank, dtype).driver,
+            self.needs(rank, dtype).driver,
             f"A {dtype} fit of {self.shape[0]:,} users and {self.shape[1]:,} items at rank {rank}",
             "Lower the rank, use float32, or run the driver on a larger machine.",
         )

@@ -46,6 +46,7 @@ class LocalEngine(Engine):
 
 def ingest(entries: Entries, duplicates: str = "mean", blocks: int | None = None) -> Ingested:
     """Sort entries into blocks. Takes the table out of `entries`, to free it early."""
+    entries.table = sorting.weighty(entries.table)
     count = entries.table.num_rows
     if count == 0:
         raise refuse_empty(entries.description)
@@ -63,9 +64,13 @@ def ingest(entries: Entries, duplicates: str = "mean", blocks: int | None = None
 
     blocks = blocks or max(1, min(thread_count() * _BLOCKS_A_THREAD, count // _SMALLEST_BLOCK))
     cut = [_cut(USERS, by_user, blocks), _cut(ITEMS, by_item, blocks)]
-    moments = Moments.total(parallel_map(lambda block: Moments.of(block.values), cut[USERS]))
+    moments = Moments.total(
+        parallel_map(lambda block: Moments.of(block.values, block.weights), cut[USERS])
+    )
     counts = np.diff(by_user.indptr), np.diff(by_item.indptr)
-    return Ingested(LocalEngine(shape, cut), ids, counts, moments)
+    return Ingested(
+        LocalEngine(shape, cut), ids, counts, moments, duplicates == "mean" and removed > 0
+    )
 
 
 def _group_by_item(entries: Entries, parts: int) -> tuple[tuple[pa.Array, pa.Array], sorting.Csr]:
@@ -78,7 +83,7 @@ def _group_by_item(entries: Entries, parts: int) -> tuple[tuple[pa.Array, pa.Arr
         _check_declared(entries.shape)
         user_ids, item_ids = (pa.array(np.arange(n, dtype=np.int64)) for n in entries.shape)
         users, items = (table[name].to_numpy().astype(np.int32) for name in ("user", "item"))
-    values = table["rating"].to_numpy()
+    values = sorting.packed(table)
     del table
     pa.default_memory_pool().release_unused()
     return (user_ids, item_ids), sorting.group(items, users, values, len(item_ids), parts)
@@ -94,8 +99,9 @@ def _check_declared(shape: tuple[int, int]) -> None:
 
 def _cut(side: int, matrix: sorting.Csr, blocks: int) -> list[Block]:
     """Blocks of about equal work, the largest first so that threads finish together."""
-    cut = [
-        Block(side, np.arange(first, last, dtype=np.int32), *matrix.slice_rows(first, last))
-        for first, last in pairwise(sorting.balanced_cuts(matrix.indptr, blocks, _ROW_COST))
-    ]
+    cut = []
+    for first, last in pairwise(sorting.balanced_cuts(matrix.indptr, blocks, _ROW_COST)):
+        indptr, indices, values = matrix.slice_rows(first, last)
+        rows = np.arange(first, last, dtype=np.int32)
+        cut.append(Block(side, rows, indptr, indices, *sorting.unpacked(values)))
     return sorted(cut, key=lambda block: -len(block.values))

@@ -5,11 +5,15 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparkfastals.core.threads import parallel_map
+from sparkfastals.engines.summary import EVENTS
 from sparkfastals.kernels import csr as loops
 
 _RULES = {"mean": loops.MEAN, "last": loops.LAST, "sum": loops.SUM, "error": loops.MEAN}
+_RULES[EVENTS] = loops.SUM
 
 
 class Csr(NamedTuple):
@@ -21,6 +25,29 @@ class Csr(NamedTuple):
         span = slice(self.indptr[first], self.indptr[last])
         indptr = self.indptr[first : last + 1] - span.start
         return Csr(indptr, self.indices[span], self.values[span])
+
+
+def weighty(table: pa.Table) -> pa.Table:
+    """Without the entries of weight zero, which count for nothing."""
+    return table.filter(pc.field("weight") > 0) if "weight" in table.schema.names else table
+
+
+def packed(table: pa.Table) -> np.ndarray:
+    """What is sorted for each entry: its rating, or else weight · (rating + i).
+
+    Adding two of the latter gives their weighted mean and the sum of their weights.
+    """
+    ratings = table["rating"].to_numpy()
+    if "weight" not in table.schema.names:
+        return ratings
+    return table["weight"].to_numpy() * (ratings.astype(np.float64) + 1j)
+
+
+def unpacked(values: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The ratings, and the weights if there are any."""
+    if values.dtype.kind != "c":
+        return values, None
+    return values.real / values.imag, values.imag.copy()
 
 
 def group(keys: np.ndarray, indices: np.ndarray, values: np.ndarray, rows: int, parts: int) -> Csr:
@@ -80,7 +107,10 @@ def merge_repeats(matrix: Csr, rule: str) -> Merged:
     if example[0] < 0:
         return Merged(matrix, 0, None)
     indptr, indices, values = matrix
-    values = values if rule == "last" else values.astype(np.float64, copy=False)
+    if values.dtype.kind == "c":
+        rule = "last" if rule == "last" else "sum"
+    elif rule != "last":
+        values = values.astype(np.float64, copy=False)
     loops.merge_repeats(indptr, indices, values, _RULES[rule])
     kept = int(indptr[-1])
     return Merged(Csr(indptr, indices[:kept], values[:kept]), len(indices) - kept, example)

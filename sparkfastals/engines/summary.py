@@ -7,37 +7,47 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
+from sparkfastals.core.held import Tall
 from sparkfastals.engines.base import Engine
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.kernels.values import moments
+
+EVENTS = "events"  # a rule for repeats: they add up, as is expected
 
 
 @dataclass(frozen=True)
 class Moments:
     count: int = 0
     mean: float = 0.0
-    squares: float = 0.0  # Σ (x − mean)²
+    squares: float = 0.0  # Σ weight · (x − mean)²
     low: float = math.inf
     high: float = -math.inf
+    mass: float = 0.0  # Σ weight
+    weighted: bool = False
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Moments":
+    def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> "Moments":
         if len(values) == 0:
             return cls()
-        mean, squares = moments(values)
-        return cls(len(values), mean, squares, float(values.min()), float(values.max()))
+        ends = float(values.min()), float(values.max())
+        if weights is None:
+            mean, squares = moments(values)
+            return cls(len(values), mean, squares, *ends, len(values))
+        mean = float(np.average(values, weights=weights))
+        squares = float(weights @ np.square(values - mean))
+        return cls(len(values), mean, squares, *ends, float(weights.sum()), True)
 
     @classmethod
     def total(cls, parts: Iterable["Moments"]) -> "Moments":
         parts = [part for part in parts if part.count]
         if not parts:
             return cls()
-        count, origin = sum(part.count for part in parts), parts[0].mean
-        mean = origin + sum(part.count * (part.mean - origin) for part in parts) / count
-        squares = sum(p.squares + p.count * (p.mean - mean) * (p.mean - mean) for p in parts)
-        return cls(count, mean, squares, min(p.low for p in parts), max(p.high for p in parts))
+        mass, origin = sum(part.mass for part in parts), parts[0].mean
+        mean = origin + sum(part.mass * (part.mean - origin) for part in parts) / mass
+        squares = sum(p.squares + p.mass * (p.mean - mean) * (p.mean - mean) for p in parts)
+        ends = min(p.low for p in parts), max(p.high for p in parts)
+        return cls(sum(p.count for p in parts), mean, squares, *ends, mass, parts[0].weighted)
 
 
 @dataclass(frozen=True)
@@ -45,9 +55,21 @@ class Ingested:
     """An engine with its ids, which ascend; a row's number is the position of its id."""
 
     engine: Engine
-    ids: tuple[pa.Array, pa.Array]
-    counts: tuple[np.ndarray, np.ndarray]
+    ids: tuple[Tall, Tall]
+    counts: tuple[Tall, Tall]
     moments: Moments
+    averaged: bool = False  # repeated pairs were, which would lose events
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.engine.shape
+
+    def arranged(self, parted: bool) -> "Ingested":
+        """In process there is one arrangement. See `spark.blocks.SparkBlocks`."""
+        return self
+
+    def close(self) -> None:
+        self.engine.close()
 
 
 def refuse_empty(description: str) -> InputError:
@@ -58,6 +80,8 @@ def refuse_empty(description: str) -> InputError:
 
 def report_repeats(rule: str, removed: int, user: Any, item: Any) -> None:
     """Warn of merged pairs, or refuse them."""
+    if rule == EVENTS:
+        return
     found = f"{removed:,} entries repeat a (user, item) pair, such as ({user!r}, {item!r})"
     if rule == "error":
         raise InputError(f"{found}. Remove them, or set --duplicates to mean, last or sum.")

@@ -23,10 +23,14 @@ class Cells:
         return replace(self, inside=not self.inside)
 
     def __call__(self, block: Block) -> Block:
+        return block.only(*self.marks(block))
+
+    def marks(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Which entries are kept, and their row pointers."""
         keep, indptr = np.empty(len(block.values), bool), np.zeros_like(block.indptr)
         share = Share(self.seed, float(self.low), float(self.high), self.inside)
         mark_cells(block.place, share, keep, indptr)
-        return block.only(keep, indptr)
+        return keep, indptr
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,18 @@ class Standardization:
             )
         weights = None if block.weights is None else block.weights.astype(self.dtype, copy=False)
         return replace(block, values=out, weights=weights)
+
+
+@dataclass(frozen=True)
+class Confidences(Standardization):
+    """For events: the value becomes 1 if it is positive and else 0, and its size the weight."""
+
+    log: bool = True
+
+    def __call__(self, block: Block) -> Block:
+        sizes = np.abs(block.values).astype(self.dtype, copy=False)
+        weights = np.log2(1 + sizes) if self.log else sizes
+        return replace(block, values=(block.values > 0).astype(self.dtype), weights=weights)
 
 
 @dataclass(frozen=True)

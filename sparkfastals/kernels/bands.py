@@ -34,9 +34,9 @@ def plans(block: Csr, other: Side) -> tuple[Plan, Plan | None]:
     """For the short rows, and for the long ones if there are any."""
     indptr, size = block.indptr, other.factor.nbytes
     bands = size // _BAND_BYTES
-    if size <= _CACHED_BYTES or not (long := np.diff(indptr) >= _SHORTEST * bands).any():
+    if size <= _CACHED_BYTES or not (is_long := np.diff(indptr) >= _SHORTEST * bands).any():
         return Plan(np.arange(len(indptr) - 1), indptr[:-1], indptr[1:], 1), None
-    short, long = np.flatnonzero(~long), np.flatnonzero(long)
+    short, long = np.flatnonzero(~is_long), np.flatnonzero(is_long)
     cuts = np.empty((bands + 1, len(long)), np.int64)
     _cut(indptr, block.indices, long, np.arange(bands + 1) * len(other.factor) // bands, cuts)
     return (

@@ -72,7 +72,7 @@ class Prior(NamedTuple):
 class Steps(NamedTuple):
     """How a row moves towards its minimum."""
 
-    count: int
+    most: int
     relax: float  # goes this many times as far; anything in (0, 2) lowers the row's cost
     curvature: Array  # one padded row: an entry's mean share of the Hessian's diagonal
     floor: Array | None = None  # one padded row, which no factor may go below

@@ -86,10 +86,10 @@ def solve_exactly(
             found = pulls(block, block.weights, other.bias, tile, bias)
             right[rank], mass = right[rank] + found[0], mass + found[2]
             for k in range(rank + 2):
-                for t in range(tile.count if k <= rank else uint64(0)):
+                for t in range(tile.size if k <= rank else uint64(0)):
                     element = other.factor[block.indices[e + t], k] if k < rank else 1
                     column[t] = _weight(block.weights, e + t) * element
-                part = Tile(e, tile.count, column if k <= rank else r)
+                part = Tile(e, tile.size, column if k <= rank else r)
                 store(sums, k, combine(block.indices, other, part, load(sums, k, lanes)))
 
         ridge, trace = prior.ridge[i], 1e-30

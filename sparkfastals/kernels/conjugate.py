@@ -63,7 +63,7 @@ def solve_rows(
 
         p = move = full(a, 0)
         p_bias = move_bias = gain = before = enough = 0.0
-        for step in range(steps.count):
+        for step in range(steps.most):
             z = _above(steps.floor, lanes, a + move, g / diagonal)
             z_bias = learns * g_bias / (tiny + mass + damping)
             steepness = dot(g, z) + g_bias * z_bias
@@ -73,7 +73,7 @@ def solve_rows(
             p, p_bias = _above(steps.floor, lanes, a + move, z + beta * p), z_bias + beta * p_bias
 
             held = _plus_gram(prior.gram, lanes, p, ridge * p)
-            direction = Direction(p, own.bias.dtype.type(p_bias), step, step < steps.count - 1)
+            direction = Direction(p, own.bias.dtype.type(p_bias), step, step < steps.most - 1)
             h, h_bias, bend = _bend(whole, summed, i, direction, held)
             bend += dot(held, p) + damping * p_bias * p_bias
             if bend <= tiny:
@@ -168,6 +168,7 @@ def _above(floor: Array | None, lanes: Any, a: Any, move: Any) -> Any:
 def _within(floor: Array | None, lanes: Any, a: Any, p: Any, alpha: float) -> float:
     """The nearest length to `alpha` that goes forwards along p and stays above the floor."""
     if floor is not None:
-        room = 1e-30 + maximum(a - load(floor, 0, lanes), full(a, 0))
+        rounding = 100 * np.finfo(floor.dtype).eps * largest(a) + 1e-30  # is no room to speak of
+        room = rounding + maximum(a - load(floor, 0, lanes), full(a, 0))
         alpha = min(max(alpha, 0.0), 1 / max(largest(-1 * p / room), 1e-30))
     return alpha

@@ -12,7 +12,7 @@ _NEGLIGIBLE = 1e-9  # a coefficient below this gives its entry no say in a weigh
 
 
 class Sweeps(NamedTuple):
-    count: int
+    rounds: int
     moves_factor: bool
     absolute: bool  # the loss is Σ |r|, and not ½ Σ r²
     smoothing: float  # rounds off the corner of |r| within this distance, by reweighted squares
@@ -97,7 +97,7 @@ def sweep_rows(
                 fitted += np.float64(own.factor[i, k]) * other.factor[j, k]
             r[t] = block.values[first + t] - fitted
 
-        for _ in range(sweeps.count):
+        for _ in range(sweeps.rounds):
             if sweeps.smoothing > 0:
                 for t in range(n):
                     weights[t] = 1 / max(abs(r[t]), sweeps.smoothing)

@@ -1,4 +1,4 @@
-"""Hashes that are the same in every process: for blocks, held-out entries and checksums."""
+"""Hashes that are the same in every process: for held-out entries, noise and checksums."""
 
 from typing import NamedTuple
 
@@ -94,9 +94,3 @@ def digest_entries(user_hashes: Array, item_hashes: Array, values: Array) -> int
         bits = np.float64(values[e]).view(np.uint64)
         total += mix((user_hashes[e] * uint64(3) + item_hashes[e]) ^ bits)
     return total
-
-
-def group_by_hash(hashes: Array, groups: int) -> tuple[Array, Array]:
-    group = (hashes >> np.uint64(32)) * np.uint64(groups) >> np.uint64(32)
-    order = np.argsort(group.astype(np.uint32), kind="stable")
-    return np.searchsorted(group[order], np.arange(groups + 1)), order

@@ -45,7 +45,7 @@ def add_pulls(block: Csr, plan: Plan, own: Side, other: Side, right: Side, out: 
             if out.vectors.size or block.weights is not None:
                 total, squares, third = total + found[0], squares + found[1], third + found[2]
                 continue
-            for t in range(tile.count):
+            for t in range(tile.size):
                 r = float64(numbers[t])
                 total, third = total + r, third + abs(r)
                 squares += r * r

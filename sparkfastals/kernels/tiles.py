@@ -20,7 +20,7 @@ _AHEAD = 32  # entries between asking for a factor row and using it
 
 class Tile(NamedTuple):
     first: int
-    count: int
+    size: int
     numbers: Array  # one for each entry, with room for TILE
 
 
@@ -28,7 +28,7 @@ class Tile(NamedTuple):
 def dots(indices: Array, other: Side, tile: Tile, vector: Any) -> None:
     """Each entry's number becomes `vector` · its factor row."""
     factor, lanes, end = other.factor, other.lanes, uint64(len(indices) - 1)
-    for quad in range((tile.count + uint64(3)) >> uint64(2)):
+    for quad in range((tile.size + uint64(3)) >> uint64(2)):
         e = tile.first + uint64(4) * quad
         if e + uint64(_AHEAD + 3) <= end:
             for k in range(uint64(_AHEAD), uint64(_AHEAD + 4)):
@@ -45,7 +45,7 @@ def dots(indices: Array, other: Side, tile: Tile, vector: Any) -> None:
 @inline
 def combine(indices: Array, other: Side, tile: Tile, total: Any) -> Any:
     """`total`, plus each entry's number times its factor row."""
-    for t in range(tile.count):
+    for t in range(tile.size):
         total += tile.numbers[t] * load(other.factor, indices[tile.first + t], other.lanes)
     return total
 
@@ -59,7 +59,7 @@ def pulls(
     Returns the sums of the pulls, of twice the losses, and of the weights.
     """
     total = squares = mass = block.values.dtype.type(0)
-    for t in range(tile.count):
+    for t in range(tile.size):
         x = block.values[tile.first + t]
         r = x - bias - other_bias[block.indices[tile.first + t]] - tile.numbers[t]
         pull, square = r, r * r
@@ -69,7 +69,7 @@ def pulls(
         tile.numbers[t] = pull
         total += pull
         squares += square
-    return total, squares, (tile.count if weights is None else mass)
+    return total, squares, (tile.size if weights is None else mass)
 
 
 @inline
@@ -79,7 +79,7 @@ def bends(weights: Weights | None, tile: Tile, bias: float) -> tuple[float, floa
     Returns their sum, and the loss's second derivative.
     """
     total = squares = tile.numbers.dtype.type(0)
-    for t in range(tile.count):
+    for t in range(tile.size):
         change = bend = tile.numbers[t] + bias
         if weights is not None:
             bend = weights.scale * weights.values[tile.first + t] * change

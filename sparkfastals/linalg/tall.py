@@ -37,6 +37,17 @@ def cross(left: Tall, right: Tall, weights: Tall = None) -> np.ndarray:
     return sum_over_chunks(part, len(left))
 
 
+def grams(factor: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """FᵀWF and FᵀF, in one pass."""
+
+    def part(rows: slice) -> np.ndarray:
+        plain = factor[rows]
+        scaled = plain * np.sqrt(weights[rows, None], dtype=plain.dtype)
+        return np.stack([np.dot(scaled.T, scaled), np.dot(plain.T, plain)])
+
+    return sum_over_chunks(part, len(factor))
+
+
 def column_squares(factor: Tall, weights: Tall) -> np.ndarray:
     """Σᵢ weights[i] · factor[i, k]² for each column k, summed in float64."""
     if isinstance(factor, Held):

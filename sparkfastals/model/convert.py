@@ -3,18 +3,23 @@
 import math
 import sys
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from sparkfastals.core.ids import lookup
+from sparkfastals.core.held import Tall, kept, rowwise, summed
 from sparkfastals.engines.base import ITEMS, SIDES, USERS
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Standardization
 from sparkfastals.errors import InputError
+from sparkfastals.linalg import tall
 from sparkfastals.model.data import ModelData, Side, Training
+from sparkfastals.model.parts import NAMES, aligned
 from sparkfastals.solvers.shared.base import Run, Solver
-from sparkfastals.solvers.shared.problem import Factors, Problem, weights_from
+from sparkfastals.solvers.shared.prepare import problem_on
+from sparkfastals.solvers.shared.problem import Factors, Problem
+
+Array = np.ndarray
 
 
 def to_model(
@@ -37,36 +42,49 @@ def to_model(
         unit=unit,
         damping=problem.damping_of(USERS),
         path=path or [],
+        notes=_notes(data, solver),
     )
-    users, items = (_side(data.ids[side], problem, run.factors, side) for side in SIDES)
+    users, items = (_side(data, problem, run.factors, side) for side in SIDES)
     return ModelData(users, items, problem.standardization.mean, problem.options, training)
 
 
-def _side(ids: pa.Array, problem: Problem, factors: Factors, side: int) -> Side:
+def _notes(data: Ingested, solver: Solver) -> dict[str, Any]:
+    problem, notes = solver.problem, solver.notes()
+    for name, damping in zip(NAMES, problem.damping or (), strict=False):
+        notes[f"damping of {name}"] = damping
+    if data.moments.weighted:
+        notes["mean weight"] = problem.mean_weight
+        notes |= {f"mean count of {NAMES[side]}": problem.mean_counts[side] for side in SIDES}
+    return notes
+
+
+def damping_of(model: ModelData) -> tuple[float, float] | None:
+    """A model from release 0.1 has one damping for both sides."""
+    if (both := model.training.damping) is None:
+        return None
+    users, items = (model.training.notes.get(f"damping of {name}", both) for name in NAMES)
+    return users, items
+
+
+def _side(data: Ingested, problem: Problem, factors: Factors, side: int) -> Side:
     standard = problem.standardization
     factor, bias = factors.of(side)
     bias = bias.astype(np.float64) * standard.unit
     if standard.centers is not None:
-        bias += standard.centers[side]
-    scale = np.ones(len(ids)) if standard.scales is None else standard.scales[side]
-    factor = np.ascontiguousarray(factor * factor.dtype.type(math.sqrt(standard.unit)))
-    return Side(ids, bias, scale, problem.counts[side], factor)
+        bias = bias + standard.centers[side]
+    scale = rowwise(np.ones_like, bias) if standard.scales is None else standard.scales[side]
+    factor = rowwise(np.ascontiguousarray, factor * factor.dtype.type(math.sqrt(standard.unit)))
+    counts = (problem if problem.options.implicit else data).counts[side]
+    own = f"{NAMES[side]} "
+    extra = {k.removeprefix(own): v for k, v in factors.memo.items() if k.startswith(own)}
+    return Side(data.ids[side], bias, scale, counts, kept(factor), extra=extra or None)
 
 
-def aligned(known: Side, ids: pa.Array) -> Side:
-    """One side of a model for these ids. New ids get zeros, and the median scale."""
-    rows = lookup(known.ids, ids)
-    found = rows >= 0
-    scale = np.where(found, known.scale[rows], np.median(known.scale))
-    factors = known.factors[rows] * found[:, None]
-    return Side(ids, known.bias[rows] * found, scale, known.count[rows] * found, factors)
-
-
-def to_factors(model: ModelData, ids: tuple[pa.Array, pa.Array], problem: Problem) -> Factors:
+def to_factors(model: ModelData, ids: tuple[Tall, Tall], problem: Problem) -> Factors:
     """A model's factors for these ids, in the problem's units. New ids get zeros."""
     standard = problem.standardization
 
-    def mapped(side: int, known: Side) -> tuple[np.ndarray, np.ndarray]:
+    def mapped(side: int, known: Side) -> tuple[Tall, Tall]:
         known = aligned(known, ids[side])
         scale = known.scale / (1.0 if standard.scales is None else standard.scales[side])
         bias = known.bias * (problem.damping is not None) / standard.unit
@@ -75,27 +93,41 @@ def to_factors(model: ModelData, ids: tuple[pa.Array, pa.Array], problem: Proble
     (a, user_bias), (b, item_bias) = mapped(USERS, model.users), mapped(ITEMS, model.items)
     if model.options.scale != problem.options.scale and a.any() and b.any():
         # The scales of one side carry the units of the ratings, so the two sides are out of step.
-        shift = math.sqrt(np.abs(b).max() / np.abs(a).max())
+        shift = math.sqrt(abs(b).max() / abs(a).max())
         a, b = a * shift, b / shift
     a, b, user_bias, item_bias = (x.astype(problem.dtype) for x in (a, b, user_bias, item_bias))
     return Factors(a, b, user_bias, item_bias)
 
 
-def to_start(model: ModelData, ids: tuple[pa.Array, pa.Array], problem: Problem) -> Factors:
+def to_start(model: ModelData, ids: tuple[Tall, Tall], problem: Problem) -> Factors:
     """A warm start: as `to_factors`, but new items get small random factors.
 
     At zero, new items that only new users have rated would never move. The more of the entries
     are on new items, the nearer their factors come in size to those of the known ones.
     """
     factors, counts = to_factors(model, ids, problem), problem.counts[ITEMS]
-    known = factors.b.any(axis=1) & (counts > 0)
-    if not known.any():
+    if problem.options.nonnegative and not model.options.nonnegative:
+        factors = replace(factors, a=abs(factors.a), b=abs(factors.b))
+    known, sizes, on_new = summed(_known_items, factors.b, counts).value
+    if not known:
         return factors.leading(0)
-    new = np.flatnonzero(~known & (counts > 0))
-    size = np.abs(factors.b[known]).mean(axis=0) * max(0.1, counts[new].sum() / problem.entries)
-    rng = np.random.default_rng(problem.options.seed)
-    factors.b[new] = size * rng.standard_normal((len(new), factors.rank))
-    return factors
+    size = sizes / known * max(0.1, on_new / problem.entries)
+    numbers, seed = problem.data.numbers(ITEMS), [problem.options.seed]
+    noise = rowwise(tall.normal_rows, numbers, factors.rank, seed, problem.dtype)
+    noise = abs(noise) if problem.options.nonnegative else noise
+    return replace(
+        factors, b=rowwise(_filled, factors.b, counts, noise * size.astype(problem.dtype))
+    )
+
+
+def _known_items(factor: Array, counts: Array) -> tuple[int, Array, float]:
+    """Their number, the sum of their factors' sizes, and the entries of the other items."""
+    known = factor.any(axis=1) & (counts > 0)
+    return known.sum(), np.abs(factor[known]).sum(axis=0, dtype=np.float64), counts[~known].sum()
+
+
+def _filled(factor: Array, counts: Array, noise: Array) -> Array:
+    return np.where((factor.any(axis=1) | (counts == 0))[:, None], factor, noise)
 
 
 def problem_of(model: ModelData, data: Ingested) -> Problem:
@@ -106,18 +138,12 @@ def problem_of(model: ModelData, data: Ingested) -> Problem:
             "The model knows none of the users, or none of the items, in this data. Pass the data "
             "that it was fitted to, read in the same way."
         )
+    if data.moments.weighted != ("mean weight" in model.training.notes):
+        raise InputError("Give weight_col (--weight-col) if the fit had it, and only then.")
     standard = Standardization("float64", model.mean, model.training.unit)
-    if model.training.damping is None:
+    if model.training.damping is None and not model.options.can_part:
         fixed = {"centers": (users.bias, items.bias), "scales": (users.scale, items.scale)}
         standard = replace(standard, **fixed)  # type: ignore[arg-type]
     options = replace(model.options, dtype="float64")
-    weights = [weights_from(counts, options.power) for counts in data.counts]
-    view = data.engine.view(standard)
-    return Problem(
-        view, standard, data.counts, (weights[USERS], weights[ITEMS]), options, damping_of(model)
-    )
-
-
-def damping_of(model: ModelData) -> tuple[float, float] | None:
-    damping = model.training.damping
-    return None if damping is None else (damping, damping)
+    problem = problem_on(data.engine.view(standard), data, standard, options)
+    return replace(problem, damping=damping_of(model))

@@ -9,18 +9,30 @@ import pyarrow as pa
 import scipy.sparse
 
 from sparkfastals.core import ids
+from sparkfastals.core.held import Total
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.engines.base import USERS, Block, Engine
 from sparkfastals.engines.summary import Ingested
-from sparkfastals.engines.views import Standardization
+from sparkfastals.engines.views import Confidences, Standardization
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.model.convert import aligned, damping_of
+from sparkfastals.linalg import tall
+from sparkfastals.model.convert import damping_of
 from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.parts import aligned
+from sparkfastals.options import check_weighable
 from sparkfastals.solvers.als import Als
+from sparkfastals.solvers.implicit import events_descent
 from sparkfastals.solvers.shared import robust
 from sparkfastals.solvers.shared.biscale import moments_task
-from sparkfastals.solvers.shared.prepare import row_counts
-from sparkfastals.solvers.shared.problem import BIAS_DAMPING, Factors, Problem, mean_count
+from sparkfastals.solvers.shared.descent import Descent, Rows, descend
+from sparkfastals.solvers.shared.prepare import liked_counts, row_counts
+from sparkfastals.solvers.shared.problem import (
+    BIAS_DAMPING,
+    Factors,
+    Problem,
+    mean_count,
+    relative_counts,
+)
 
 NAMES = ("users", "items")
 _LEAST_RIDGE = 1e-9  # of a row's curvature; picks the shortest factors where several fit equally
@@ -55,9 +67,12 @@ def fold_rows(model: ModelData, data: Ingested, side: int) -> Side:
     fixed = aligned(getattr(model, NAMES[1 - side]), data.ids[1 - side])
     complete = model.training.notes.get("complete")
     with data.engine.view(_Among(side, fixed.count > 0)) as view, serial_blas():
-        counts = view.run(side, row_counts)[0]
-        solve = _project if complete else _regress
-        bias, scale, factors = solve(model, view, side, counts, fixed)
+        counts = masses = view.run(side, _entries)[0]
+        if data.moments.weighted:
+            check_weighable(model.options)
+            masses = view.run(side, row_counts)[0]
+        solve = _project if complete else _prefer if model.options.implicit else _regress
+        bias, scale, factors = solve(model, view, side, masses, fixed)
     with np.errstate(over="ignore"):
         factors = np.ascontiguousarray(factors, model.options.dtype)
     if not (np.isfinite(factors).all() and np.isfinite(bias).all()):
@@ -66,6 +81,10 @@ def fold_rows(model: ModelData, data: Ingested, side: int) -> Side:
             "than those that the model was fitted to. Give them in the same units."
         )
     return Side(data.ids[side], bias, scale, counts, factors)
+
+
+def _entries(block: Block) -> tuple[np.ndarray]:
+    return (np.diff(block.indptr),)
 
 
 @dataclass(frozen=True)
@@ -107,7 +126,7 @@ def _regress(
     start = Factors(
         *_pair(side, zeros[0], other), *_pair(side, zeros[1], fixed.bias * learned / unit)
     )
-    ridges = (np.maximum(counts, 1) / _mean_count(model, side)) ** model.options.power
+    ridges = relative_counts(counts, _mean_count(model, side), model.options.power)
     ridges *= 0.0 if model.options.method == "hard-impute" else model.lam
     if not model.options.robust:
         known = getattr(model, NAMES[1 - side]).factors
@@ -121,10 +140,41 @@ def _regress(
     ) as problem:
         if options.robust:
             solved = robust.fit_rows(problem, start, side, 1.0)
+        elif options.nonnegative:
+            descent = Descent(problem.damping_of(side), nonnegative=True, steps=_steps(model))
+            solved = _descended(problem.data, start, side, ridges, descent)
         else:
             solved = Als(problem, 1.0).half_step(start, side)[0]
     factors, bias = solved.of(side)
     return center + bias * unit, scale, factors * stretch * unit
+
+
+def _prefer(
+    model: ModelData, data: Engine, side: int, counts: np.ndarray, fixed: Side
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For events, whose loss runs over all of the model's other side."""
+    options, zeros = model.options, np.zeros(len(counts))
+    known = getattr(model, NAMES[1 - side]).factors.astype(np.float64)
+    factors = _pair(side, np.zeros((len(counts), model.rank)), fixed.factors.astype(np.float64))
+    start = Factors(*factors, *_pair(side, zeros, fixed.bias))
+    alpha = model.training.notes["alpha"]
+    descent = events_descent(tall.cross(known, known), alpha, options.nonnegative, _steps(model))
+    with data.view(Confidences("float64", log=options.confidence == "log")) as events:
+        liked = events.run(side, liked_counts)[0]
+        ridges = model.lam * relative_counts(liked, _mean_count(model, side), options.power)
+        return zeros, zeros + 1, _descended(events, start, side, ridges, descent).of(side)[0]
+
+
+def _steps(model: ModelData) -> int:
+    """Enough for conjugate gradients to end, which a row does as soon as it is solved."""
+    return (10 if model.options.nonnegative else 2) * model.rank + 20
+
+
+def _descended(
+    data: Engine, start: Factors, side: int, ridges: np.ndarray, descent: Descent
+) -> Factors:
+    curvature = Total(np.square(start.of(1 - side)[0]).mean(axis=0))
+    return descend(data, start, side, Rows(ridges), descent, curvature)[0]
 
 
 def _ridge_shares(model: ModelData) -> np.ndarray:

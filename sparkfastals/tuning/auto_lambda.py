@@ -3,8 +3,9 @@
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared import residuals
 from sparkfastals.solvers.shared.base import Monitor, Run, Solver, iterate
 from sparkfastals.solvers.shared.entrywise import loss_sum
-from sparkfastals.solvers.shared.prepare import held_out, prepare
+from sparkfastals.solvers.shared.prepare import held_out, mass_left_out, prepare
 from sparkfastals.solvers.shared.problem import Factors, Problem
+from sparkfastals.tuning.cautions import caution_after
 
 _RATIO = 0.7  # from one λ to the next
 _LOWEST = 1e-5  # of λ_max
@@ -41,7 +43,8 @@ class Point:
 class Choice:
     lam: float
     factors: Factors  # of the best point, to start the final fit from
-    points: list[Point]
+    path: list[dict[str, float]]  # the points that were tried, in the units of the ratings
+    settings: dict[str, Any] = field(default_factory=dict)  # other options that were chosen
 
 
 def choose_lambda(data: Ingested, options: FitOptions, monitor: Monitor) -> Choice:
@@ -51,9 +54,12 @@ def choose_lambda(data: Ingested, options: FitOptions, monitor: Monitor) -> Choi
         # A million entries rank the candidates well enough, and leave more to train on.
         cells = Cells(options.seed, 0.0, min(0.1, max(0.02, 1e6 / data.moments.count)))
         with prepare(data, options, cells.rest) as problem:
-            if count := data.moments.count - problem.entries:
+            if mass := mass_left_out(data, problem):
                 with held_out(data, problem, cells) as rest:
-                    return _search(kind, problem, partial(error, problem, rest, count), monitor)
+                    choice = _search(kind, problem, partial(error, problem, rest, mass), monitor)
+                least = min(point["error"] for point in choice.path) / problem.standardization.unit
+                caution_after(data, cells, problem, mass, least)
+                return choice
     warnings.warn(
         f"{data.moments.count} entries are too few to choose λ by validation, so it is half of "
         "λ_max. Pass a number as lam (--lambda) to set it.",
@@ -104,7 +110,11 @@ def _search(
             best = last
         facts = {"points": [asdict(point) for point in points]}
         monitor.remember("path", facts, {"last": last, "best": best})
-    return Choice(_top_of_plateau(points) if stepwise else _interpolate(points), best, points)
+    unit = problem.standardization.unit
+    path = [
+        asdict(p) | {"lam": p.lam * unit**kind.lam_power, "error": p.error * unit} for p in points
+    ]
+    return Choice(_top_of_plateau(points) if stepwise else _interpolate(points), best, path)
 
 
 def _best(points: list[Point]) -> int:

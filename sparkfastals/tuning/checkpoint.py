@@ -1,31 +1,31 @@
 """A fit's progress in a folder, so that a killed fit can go on. See docs/recovery.md.
 
 Each slot is one `.npz` file, replaced whole: arrays, and a JSON header with the format version and
-a description of the fit.
+a description of the fit. From version 2, a side on the executors lies in parts that it lists.
 """
 
 import contextlib
 import dataclasses
-import hashlib
 import io
 import json
-import os
 import zipfile
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from sparkfastals.core.held import Held, rowwise
 from sparkfastals.core.ids import hash_ids
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
-from sparkfastals.engines.base import USERS, Block
+from sparkfastals.engines.base import ITEMS, USERS, Block
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.errors import InputError
 from sparkfastals.kernels.hashing import digest_entries
 from sparkfastals.options import FitOptions
 from sparkfastals.solvers.shared.problem import Factors
+from sparkfastals.tuning import checkpoint_parts as parts
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SUFFIX = ".checkpoint.npz"
 _ARRAYS = ("a", "b", "user_bias", "item_bias")
 
@@ -49,21 +49,24 @@ def retained(path: str | Location | None) -> Iterator[Any]:
 
 def _clear(folder: Location) -> None:
     for name in folder.children():
-        if name.endswith(_SUFFIX) or (_SUFFIX in name and name.endswith(TEMPORARY_SUFFIX)):
+        if (
+            name.endswith(_SUFFIX)
+            or name.endswith(parts.SUFFIX)
+            or (_SUFFIX in name and name.endswith(TEMPORARY_SUFFIX))
+        ):
             (folder / name).delete_file()
 
 
 class Checkpoint:
     def __init__(
-        self, path: str | os.PathLike[str], data: Ingested, options: FitOptions, start: Any = None
+        self, path: Any, data: Ingested, options: FitOptions, start: str | None = None
     ) -> None:
-        """Open the folder, and refuse it if another fit wrote there. `start` is a warm start."""
+        """Open the folder, and refuse it if another fit wrote there. `start` marks a warm start."""
+        self._engine = data.engine
         self._folder = locate(path)
         if self._folder.is_file():
             raise InputError(f"The checkpoint path {self._folder} is a file. Name a folder.")
-        fit = dataclasses.asdict(options) | {"data": _data_digest(data), "warm start": None}
-        if start is not None:
-            fit["warm start"] = hashlib.sha256(start.items.factors.tobytes()).hexdigest()
+        fit = dataclasses.asdict(options) | {"data": _data_digest(data), "warm start": start}
         self._fit = json.loads(json.dumps(fit))
         names = [name for name in self._folder.children() if name.endswith(_SUFFIX)]
         self._saved = {name.removesuffix(_SUFFIX): self._read(name) for name in names}
@@ -75,14 +78,22 @@ class Checkpoint:
         return self._saved.get(slot)
 
     def put(self, slot: str, facts: dict, factors: dict[str, Factors]) -> None:
-        header = {"format_version": FORMAT_VERSION, "fit": self._fit, "facts": facts}
-        arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        for name, one in factors.items():
-            arrays |= {f"{name}.{key}": getattr(one, key) for key in _ARRAYS}
-            arrays |= {f"{name}.memo.{key}": value for key, value in one.memo.items()}
+        """Each of `factors` is replaced by a twin that a lost executor can take from here."""
+        header = {"format_version": 1, "fit": self._fit, "facts": facts}
+        arrays = {
+            f"{name}.{key}": v for name, one in factors.items() for key, v in _flat(one).items()
+        }
+        large = {key: array for key, array in arrays.items() if isinstance(array, Held)}
+        if large:
+            listing, large = parts.write(self._folder, slot, large)
+            header |= {"format_version": 2, "parts": listing}
+        small = {key: array for key, array in arrays.items() if key not in large}
         content = io.BytesIO()
-        np.savez(content, **arrays)
+        np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **small)
         (self._folder / f"{slot}{_SUFFIX}").write(content.getvalue())
+        if large or self.has_progress:
+            parts.remove_others(self._folder, slot, listing["files"] if large else [])
+        factors |= {name: _factors(small | large, name) for name in factors}
 
     def clear(self) -> None:
         """Delete the checkpoint's own files, so that the folder can serve the next fit."""
@@ -110,11 +121,20 @@ class Checkpoint:
                 f"The checkpoint in {self._folder} is from a fit with other data or options "
                 f"(it differs in: {', '.join(differences)}). {remedy}"
             )
+        try:
+            arrays = parts.placed(self._folder, arrays, header.get("parts"), self._engine)
+        except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"A part of {self._folder / name} is damaged. {remedy}") from None
         names = {key.partition(".")[0] for key in arrays}
         return header["facts"], {name: _factors(arrays, name) for name in names}
 
 
-def _factors(arrays: dict[str, np.ndarray], name: str) -> Factors:
+def _flat(factors: Factors) -> dict[str, Any]:
+    own = {key: getattr(factors, key) for key in _ARRAYS}
+    return own | {f"memo.{key}": value for key, value in factors.memo.items()}
+
+
+def _factors(arrays: dict[str, Any], name: str) -> Factors:
     prefix = f"{name}.memo."
     memo = {key.removeprefix(prefix): v for key, v in arrays.items() if key.startswith(prefix)}
     a, b, user_bias, item_bias = (arrays[f"{name}.{key}"] for key in _ARRAYS)
@@ -123,11 +143,13 @@ def _factors(arrays: dict[str, np.ndarray], name: str) -> Factors:
 
 def _data_digest(data: Ingested) -> str:
     """The same for the same entries, whatever their order, the engine or the blocks."""
-    users, items = map(hash_ids, data.ids)
-    parts = data.engine.map_blocks(USERS, _digest_task, (users,), (items,))
-    return f"{len(users)}x{len(items)}:{sum(part for _, part in parts) % 2**64:016x}"
+    side = data.engine.parted or USERS
+    own, other = rowwise(hash_ids, data.ids[side]), hash_ids(data.ids[1 - side])
+    found = data.engine.map_blocks(side, _digest_task, (own,), (other,))
+    return f"{data.shape[USERS]}x{data.shape[ITEMS]}:{sum(part for _, part in found) % 2**64:016x}"
 
 
-def _digest_task(block: Block, users: np.ndarray, items: np.ndarray) -> int:
-    rows = np.repeat(users, np.diff(block.indptr))
-    return int(digest_entries(rows, items[block.indices], block.values))
+def _digest_task(block: Block, own: np.ndarray, other: np.ndarray) -> int:
+    cells = np.repeat(own, np.diff(block.indptr)), other[block.indices]
+    numbers = [block.values] if block.weights is None else [block.values, -block.weights]
+    return sum(int(digest_entries(*cells[:: 1 - 2 * block.side], one)) for one in numbers)

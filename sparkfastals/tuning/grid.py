@@ -10,7 +10,7 @@ from sparkfastals.errors import InputError
 from sparkfastals.options import FitOptions
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared.base import Monitor, Run, Solver, iterate
-from sparkfastals.solvers.shared.prepare import held_out, prepare
+from sparkfastals.solvers.shared.prepare import held_out, mass_left_out, prepare
 from sparkfastals.solvers.shared.problem import Problem
 from sparkfastals.tuning.auto_lambda import error
 
@@ -52,7 +52,7 @@ def held_out_errors(
     for fold, share in enumerate(shares, 1):
         cells = Cells(options.seed, *share)
         with prepare(data, options, cells.rest) as problem:
-            if not 0 < (count := data.moments.count - problem.entries) < data.moments.count:
+            if not ((count := mass_left_out(data, problem)) and problem.entries):
                 raise InputError(
                     f"{data.moments.count} entries are too few to hold out in this way. Use fewer "
                     "folds, another share as holdout, or a holdout of 0."

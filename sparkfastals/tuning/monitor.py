@@ -40,9 +40,10 @@ class FitMonitor(Monitor):
                 change = run.history[-1] / run.history[-2] - 1
                 self._bar.set_postfix_str(f"objective {change:+.1e}", refresh=False)
             self._bar.update()
-        if (began := time.monotonic()) >= self._next_write:
+        if self._checkpoint and (began := time.monotonic()) >= self._next_write:
             facts = {"stage": stage, "history": run.history, "seconds": run.seconds}
-            self.remember("run", facts, {"run": run.factors})
+            self.remember("run", facts, saved := {"run": run.factors})
+            run.factors = saved["run"]
             self._next_write = began + (1 + _WORK_PER_WRITE) * (time.monotonic() - began)
 
     def recall(self, name: str) -> Saved | None:

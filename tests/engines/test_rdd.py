@@ -148,7 +148,7 @@ def test_lost_blocks_are_rebuilt_only_from_the_same_entries(spark, table, tmp_pa
         assert copies
         for folder in copies:
             shutil.rmtree(folder)
-        data._ingested.engine._homes.cleanShuffleDependencies(blocking=True)
+        data._blocks._cluster._homes.cleanShuffleDependencies(blocking=True)
         if changes:
             with pytest.raises(sf.InputError, match="different entries"):
                 sf.fit(data, **QUICK)

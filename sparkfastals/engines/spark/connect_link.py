@@ -7,7 +7,6 @@ a *message*: rows of (block, tag, part, data), each small enough for gRPC.
 import contextlib
 import functools
 import os
-import pickle
 import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +17,7 @@ import pyarrow as pa
 
 from sparkfastals.core.memory import format_bytes
 from sparkfastals.engines.spark import nodecache
+from sparkfastals.engines.spark.jobs import Message
 from sparkfastals.engines.spark.staging import REMEDY, Staging
 from sparkfastals.engines.spark.workers import explain_failures, settle
 from sparkfastals.errors import InputError
@@ -30,7 +30,6 @@ _SCHEMA = pa.schema(
 )
 
 Batches = Iterable[pa.RecordBatch]
-Message = tuple[int, int, Any]  # block, tag and value
 Producer = Callable[[Batches], Iterable[Message]]
 
 
@@ -45,7 +44,7 @@ class Parcel:
     @functools.cached_property
     def value(self) -> Any:
         if self.staging is None:
-            return pickle.loads(self.pickled)
+            return nodecache.restore(nodecache.aligned([self.pickled]))
         return self.staging.get(self.token, "parcel")
 
     def destroy(self) -> None:
@@ -56,9 +55,11 @@ class Parcel:
 class Link:
     """A session, and the staging folder if the user named one. That is made on first use."""
 
-    def __init__(self, session: Any, staging: str | os.PathLike[str] | None) -> None:
+    def __init__(
+        self, session: Any, staging: str | os.PathLike[str] | None, key: bytes | None
+    ) -> None:
         self.session, self.can_stage = session, staging is not None
-        self._parent = staging
+        self._parent, self._key = staging, key
         self._staging: Staging | None = None
 
     def staging(self, reason: str) -> Staging:
@@ -66,21 +67,22 @@ class Link:
         if self._parent is None:
             raise InputError(f"{reason}, and there is no staging folder. {REMEDY}")
         if self._staging is None:
-            staging = Staging.inside(self._parent)
+            staging = Staging.inside(self._parent, self._key)
             self._remove = weakref.finalize(self, staging.remove)
             seen = collect(produce(self.session.range(1), functools.partial(_look, staging)))
-            if not seen[0][2]:
+            if lacking := seen[0][2]:
                 self._remove()
-                raise InputError(f"Spark's workers cannot read {staging.folder}. {REMEDY}")
+                raise InputError(f"Spark's workers cannot {lacking} {staging.folder}. {REMEDY}")
             self._staging = staging
         return self._staging
 
     def send(self, value: Any) -> Parcel:
-        if self.can_stage and sum(map(len, nodecache.serialize(value))) > _STAGED_BYTES:
+        parts = nodecache.serialize(value)
+        if self.can_stage and sum(map(len, parts)) > _STAGED_BYTES:
             parcel = Parcel(staging=self.staging(""), token=uuid.uuid4().hex)
             self.staging("").put(parcel.token, "parcel", value)
             return parcel
-        return Parcel(pickle.dumps(value, protocol=5))
+        return Parcel(b"".join(parts))
 
     def check_size(self, size: int, what: str) -> None:
         """Refuse what cannot travel in one query, unless it can be staged."""
@@ -93,7 +95,7 @@ class Link:
 
 
 def _look(staging: Staging, _: Batches) -> Iterator[Message]:
-    yield 0, 0, staging.is_visible()
+    yield 0, 0, staging.fault()
 
 
 def produce(frame: Any, producer: Producer) -> Any:
@@ -152,4 +154,4 @@ def _assemble(rows: Iterable[tuple[int, int, int, bytes]]) -> Iterator[Message]:
         parts.setdefault((block, tag), {})[part] = data
     for key in sorted(parts):
         found = parts.pop(key)
-        yield *key, nodecache.restore(bytearray().join(found[at] for at in range(len(found))))
+        yield *key, nodecache.restore(nodecache.aligned([found[at] for at in range(len(found))]))

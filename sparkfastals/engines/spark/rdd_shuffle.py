@@ -15,13 +15,14 @@ import pyarrow as pa
 
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.engines.spark import shuffle
+from sparkfastals.engines.spark.cutting import Cuts
 from sparkfastals.engines.spark.workers import settle
 
 _TYPES = {"tinyint": "int8", "smallint": "int16", "int": "int32", "bigint": "int64"}
 _TYPES |= {"float": "float32", "double": "float64", "string": "string"}
 
 
-def shuffled_pieces(entries: SparkEntries, blocks: int, duplicates: str) -> Any:
+def shuffled_pieces(entries: SparkEntries, cuts: Cuts, duplicates: str) -> Any:
     """An RDD whose partition b has the pickled pieces of block b, or None if Spark cannot."""
     from py4j.protocol import Py4JError, Py4JJavaError
     from pyspark import RDD
@@ -34,10 +35,10 @@ def shuffled_pieces(entries: SparkEntries, blocks: int, duplicates: str) -> Any:
     jvm = context._jvm
     try:
         batches: Any = RDD(frame._jdf.toArrowBatchRdd().toJavaRDD(), context, NoOpSerializer())
-        keyed = batches.mapPartitions(functools.partial(_deal, schema, blocks))
+        keyed = batches.mapPartitions(functools.partial(_deal, schema, cuts))
         keyed._bypass_serializer = True
         pairs = jvm.PairwiseRDD(keyed._jrdd.rdd()).asJavaPairRDD()
-        moved = pairs.partitionBy(jvm.PythonPartitioner(blocks, 0))
+        moved = pairs.partitionBy(jvm.PythonPartitioner(cuts.blocks, 0))
         return RDD(jvm.PythonRDD.valueOfPair(moved), context, NoOpSerializer())
     except Py4JJavaError:  # the query itself failed
         raise
@@ -45,11 +46,25 @@ def shuffled_pieces(entries: SparkEntries, blocks: int, duplicates: str) -> Any:
         return None
 
 
+def count(frame: Any) -> int:
+    """`DataFrame.count` takes a shuffle, whose files Spark 3.5 would leave behind."""
+    from py4j.protocol import Py4JError, Py4JJavaError
+
+    try:
+        return frame.select()._jdf.queryExecution().toRdd().count()
+    except Py4JJavaError:
+        raise
+    except (Py4JError, AttributeError):
+        return frame.count()
+
+
+def sql_settings(session: Any) -> dict[str, str]:
+    return {k: v for k, v in session.sql("SET").collect() if k.startswith("spark.sql.")}
+
+
 @contextlib.contextmanager
-def sql_settings(session: Any) -> Iterator[None]:
-    """Send the session's SQL settings with this thread's jobs, as Spark does only for a query."""
-    context = session.sparkContext
-    settings = {k: v for k, v in session.sql("SET").collect() if k.startswith("spark.sql.")}
+def sent_along(context: Any, settings: dict[str, str]) -> Iterator[None]:
+    """Send SQL settings with this thread's jobs, as Spark does only for a query."""
     before = {key: context.getLocalProperty(key) for key in settings}
     try:
         for setting in settings.items():
@@ -66,12 +81,12 @@ def _schema(frame: Any) -> pa.Schema | None:
     large = frame.sparkSession.conf.get("spark.sql.execution.arrow.useLargeVarTypes")
     if not _TYPES.keys() >= set(kinds) or ("string" in kinds and large.lower() != "false"):
         return None
-    return pa.schema((f"c{at}", _TYPES[kind]) for at, kind in enumerate(kinds))
+    return pa.schema((name, _TYPES[kind]) for name, kind in zip(frame.columns, kinds, strict=True))
 
 
-def _deal(schema: pa.Schema, blocks: int, messages: Iterable[bytes]) -> Iterator[bytes]:
+def _deal(schema: pa.Schema, cuts: Cuts, messages: Iterable[bytes]) -> Iterator[bytes]:
     batches = (pa.ipc.read_record_batch(pa.py_buffer(message), schema) for message in messages)
-    for block, piece in shuffle.deal(batches, blocks):
+    for block, piece in shuffle.deal(batches, cuts):
         yield block.to_bytes(8, "big")
         yield piece
     settle()

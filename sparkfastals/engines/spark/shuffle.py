@@ -1,16 +1,15 @@
 """From a Spark DataFrame to CSR blocks in one pass and one shuffle, with no Python row objects.
 
 Each input partition is read as Arrow batches, and dealt into one *piece* for each block. The piece
-for block b has the entries whose user hashes to b and those whose item does, so X and Xᵀ come from
-the same read. Each block sorts its pieces into a `RawBlock` a side, numbered by its own ids, and
-reports its row ids. The driver joins those reports into the global numbering.
+for block b has the entries whose user lies in b's range and those whose item does, so X and Xᵀ come
+from the same read. Each block sorts its pieces into a `RawBlock` a side, numbered by its own ids,
+and reports its size.
 
 Every piece also carries a checksum of all that its chunk held. Blocks that were built from
 different reads of a changing DataFrame therefore disagree, and the fit stops.
 """
 
 import functools
-import math
 import pickle
 import warnings
 from collections.abc import Iterable, Iterator
@@ -22,21 +21,23 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfastals.core.entries import SparkEntries
-from sparkfastals.core.ids import encode, hash_ids, lookup
+from sparkfastals.core.ids import encode, hash_ids
+from sparkfastals.core.memory import BLOCK_BYTES
 from sparkfastals.engines import sorting
-from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block
+from sparkfastals.engines.base import SIDES, USERS
+from sparkfastals.engines.spark.cutting import Cuts
 from sparkfastals.engines.spark.workers import settle
 from sparkfastals.engines.summary import Moments, refuse_empty, report_repeats
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.kernels.csr import translate
-from sparkfastals.kernels.hashing import digest_entries, group_by_hash
+from sparkfastals.kernels.hashing import digest_entries
 
-BLOCK_ENTRIES = 5_000_000
-_SMALLEST_BLOCK = 40_000
+_REPORTED_ROWS = 200_000  # of a side, whose ids come with the reports and take no job of their own
 CHANGED = (
     "The DataFrame gave different entries when Spark read it again after losing part of its work. "
     "Write it to storage and fit on that copy, or make it deterministic."
 )
+
+Index = tuple[pa.Array, np.ndarray]  # the ids of some rows, and their counts
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,9 @@ class RawBlock:
     matrix: sorting.Csr
     digest: int
 
-    def renumber(self, ids: tuple[pa.Array, pa.Array]) -> Block:
-        indptr, local, values = self.matrix
-        indices = np.empty_like(local)
-        translate(local, 0, lookup(ids[1 - self.side], self.column_ids), indices)
-        rows = lookup(ids[self.side], self.row_ids).copy()
-        return Block(self.side, rows, indptr, indices, values)
+    @property
+    def index(self) -> Index:
+        return self.row_ids, np.diff(self.matrix.indptr)
 
 
 @dataclass(frozen=True)
@@ -83,44 +81,29 @@ class Report:
 
     block: int
     source: Source
-    row_ids: tuple[pa.Array, ...]
-    counts: tuple[np.ndarray, ...]
+    rows: tuple[int, ...]
+    id_types: tuple[pa.DataType, ...]
+    indexes: tuple[Index | None, ...]  # where they are small
     moments: Moments
     repeats: int
     repeated: tuple[Any, Any] | None
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The global numbering."""
-
-    ids: tuple[pa.Array, pa.Array]
-    counts: tuple[np.ndarray, np.ndarray]
-    rows: tuple[dict[int, np.ndarray], ...]  # for each side, the rows of each block that has any
-    moments: Moments
-    digest: int
-
-
-def choose_blocks(entries: int, cores: int) -> int:
-    """Few large blocks, in whole waves of tasks."""
-    waves = math.ceil(entries / (cores * BLOCK_ENTRIES))
-    return max(1, min(cores * waves, entries // _SMALLEST_BLOCK))
-
-
 def selected(entries: SparkEntries, duplicates: str) -> Any:
     """The columns that `deal` takes."""
     frame = entries.frame
-    columns = ["user", "item", "rating"]
+    columns = ["user", "item", "rating", *({"weight"} & set(frame.columns))]
     if duplicates == "last":
-        columns.append("order" if "order" in frame.columns else "monotonically_increasing_id()")
+        order = "`order`" if "order" in frame.columns else "monotonically_increasing_id()"
+        columns.append(f"{order} AS `order`")
     return frame.selectExpr(*columns)
 
 
-def shuffled_pieces(entries: SparkEntries, blocks: int, duplicates: str) -> Any:
+def shuffled_pieces(entries: SparkEntries, cuts: Cuts, duplicates: str) -> Any:
     """A DataFrame (key int, piece binary) whose partition b has the pickled pieces of block b."""
-    keyed = functools.partial(_keyed_pieces, keys=_partition_keys(blocks))
+    keyed = functools.partial(_keyed_pieces, cuts, _partition_keys(cuts.blocks))
     pieces = selected(entries, duplicates).mapInArrow(keyed, "key int, piece binary")
-    return pieces.repartition(blocks, "key")
+    return pieces.repartition(cuts.blocks, "key")
 
 
 def _partition_keys(partitions: int) -> list[int]:
@@ -138,21 +121,26 @@ def _partition_keys(partitions: int) -> list[int]:
     return np.unique(state.view(np.int32) % partitions, return_index=True)[1].tolist()
 
 
-def _keyed_pieces(batches: Iterable[pa.RecordBatch], keys: list[int]) -> Iterator[pa.RecordBatch]:
-    for block, piece in deal(batches, len(keys)):
+def _keyed_pieces(
+    cuts: Cuts, keys: list[int], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for block, piece in deal(batches, cuts):
         columns = [pa.array([keys[block]], pa.int32()), pa.array([piece], pa.binary())]
         yield pa.record_batch(columns, names=["key", "piece"])
     settle()
 
 
-def deal(batches: Iterable[pa.RecordBatch], blocks: int) -> Iterator[tuple[int, bytes]]:
+def deal(batches: Iterable[pa.RecordBatch], cuts: Cuts) -> Iterator[tuple[int, bytes]]:
     """Pickled pieces, each with the number of its block."""
-    for chunk in _chunks(batches, min(max(1 << 19, blocks << 15), 1 << 22)):
+    size = min(max(1 << 19, cuts.blocks << 15), int(BLOCK_BYTES / 2 / cuts.entry_bytes))
+    for chunk in _chunks(batches, size):
         chunk, skipped, fault = _clean(chunk)
         hashes = [hash_ids(chunk.column(side)) for side in SIDES]
-        source = Source(digest_entries(*hashes, chunk.column(2).to_numpy()), skipped, fault)
-        groups = [group_by_hash(side, blocks) for side in hashes]
-        for block in range(blocks):
+        numbers = {"rating", "weight"} & set(chunk.schema.names)
+        digest = sum(digest_entries(*hashes, chunk[name].to_numpy()) for name in numbers)
+        source = Source(digest % 2**64, skipped, fault)
+        groups = [cuts.deal(side, chunk.column(side)) for side in SIDES]
+        for block in range(cuts.blocks):
             tables = tuple(chunk.take(order[at[block] : at[block + 1]]) for at, order in groups)
             yield block, pickle.dumps(Piece(block, source, tables), protocol=5)
 
@@ -173,23 +161,30 @@ def _chunks(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordB
 def _clean(chunk: pa.RecordBatch) -> tuple[pa.RecordBatch, int, str]:
     """Drop the rows with no rating, and describe the first row that cannot be used."""
     users, items, ratings = chunk.columns[:3]
-    if not (users.null_count or items.null_count or ratings.null_count):  # noqa: SIM102
-        if np.isfinite(ratings.to_numpy()).all():
-            return chunk, 0, ""
+    weighted, nulls = "weight" in chunk.schema.names, any(one.null_count for one in chunk.columns)
+    if not (weighted or nulls) and np.isfinite(ratings.to_numpy()).all():
+        return chunk, 0, ""
     rated = chunk.filter(pc.invert(pc.is_null(ratings, nan_is_null=True)))
     users, items, ratings = rated.columns[:3]
     bad = pc.or_(pc.or_(users.is_null(), items.is_null()), pc.is_inf(ratings))
+    if weighted:
+        usable = pc.and_(pc.is_finite(rated["weight"]), pc.greater_equal(rated["weight"], 0))
+        bad = pc.or_(bad, pc.invert(usable.fill_null(False)))
     fault = ""
     if (row := pc.index(bad, True).as_py()) >= 0:
         user, item, rating = (column[row].as_py() for column in (users, items, ratings))
         cause = "an infinite or unreadable rating"
         if user is None or item is None:
             cause = "a missing or fractional id"
+        elif np.isfinite(rating):
+            cause = "a missing, negative or infinite weight"
         fault = f"{cause} (user {user!r}, item {item!r}, rating {rating})"
     return rated.filter(pc.invert(bad)), chunk.num_rows - rated.num_rows, fault
 
 
-def build(pickled: Iterable[Any], duplicates: str) -> Iterator[tuple[Report, list[RawBlock]]]:
+def build(
+    pickled: Iterable[Any], duplicates: str, blocks: int
+) -> Iterator[tuple[Report, list[RawBlock]]]:
     """Sort the pieces of one shuffled partition into blocks."""
     by_block: dict[int, list[Piece]] = {}
     for piece in map(pickle.loads, pickled):
@@ -204,27 +199,29 @@ def build(pickled: Iterable[Any], duplicates: str) -> Iterator[tuple[Report, lis
         if merged.example:
             row, column = merged.example
             repeated = users.row_ids[row].as_py(), users.column_ids[column].as_py()
-        row_ids = tuple(side.row_ids for side in raw)
-        counts = tuple(np.diff(side.matrix.indptr) for side in raw)
-        moments = Moments.of(users.matrix.values)
-        yield Report(block, source, row_ids, counts, moments, merged.removed, repeated), raw
+        rows = tuple(len(side.row_ids) for side in raw)
+        kinds = tuple(side.row_ids.type for side in raw)
+        indexes = tuple(s.index if len(s.row_ids) * blocks <= _REPORTED_ROWS else None for s in raw)
+        moments = Moments.of(*sorting.unpacked(users.matrix.values))
+        yield Report(block, source, rows, kinds, indexes, moments, merged.removed, repeated), raw
 
 
 def _build_side(
     side: int, pieces: list[Piece], duplicates: str, digest: int
 ) -> tuple[RawBlock, sorting.Merged]:
-    table = pa.Table.from_batches([piece.tables[side] for piece in pieces])
+    table = sorting.weighty(pa.Table.from_batches([piece.tables[side] for piece in pieces]))
     if duplicates == "last":
-        table = table.take(pc.sort_indices(table.column(3)))
+        table = table.take(pc.sort_indices(table["order"]))
     row_ids, rows = encode(table.column(side))
     column_ids, columns = encode(table.column(1 - side))
-    by_column = sorting.group(columns, rows, table.column(2).to_numpy(), len(column_ids), 1)
+    by_column = sorting.group(columns, rows, sorting.packed(table), len(column_ids), 1)
     merged = sorting.merge_repeats(sorting.transpose(by_column, len(row_ids), 1), duplicates)
+    pa.default_memory_pool().release_unused()
     return RawBlock(side, row_ids, column_ids, merged.matrix, digest), merged
 
 
-def join_reports(reports: list[Report], entries: SparkEntries, duplicates: str) -> Layout:
-    """Number all ids, and raise or warn of what the executors found."""
+def check_reports(reports: list[Report], entries: SparkEntries, duplicates: str) -> Moments:
+    """Raise or warn of what the executors found."""
     source = reports[0].source if reports else Source()
     if any(report.source.digest != source.digest for report in reports):
         raise InputError(CHANGED)
@@ -240,16 +237,4 @@ def join_reports(reports: list[Report], entries: SparkEntries, duplicates: str) 
         warnings.warn(f"Skipped {source.skipped:,} rows with no rating.", DataWarning, stacklevel=2)
     if repeated := [report.repeated for report in reports if report.repeated]:
         report_repeats(duplicates, sum(report.repeats for report in reports), *min(repeated))
-    users, items = _number(reports, USERS), _number(reports, ITEMS)
-    ids, counts, rows = (users[0], items[0]), (users[1], items[1]), (users[2], items[2])
-    return Layout(ids, counts, rows, moments, source.digest)
-
-
-def _number(reports: list[Report], side: int) -> tuple[pa.Array, np.ndarray, dict[int, np.ndarray]]:
-    reports = [report for report in reports if len(report.row_ids[side])]
-    ids, numbers = encode(pa.concat_arrays([report.row_ids[side] for report in reports]))
-    counts = np.empty(len(ids), np.int64)
-    counts[numbers] = np.concatenate([report.counts[side] for report in reports])
-    cuts = np.cumsum([len(report.row_ids[side]) for report in reports])[:-1]
-    blocks = (report.block for report in reports)
-    return ids, counts, dict(zip(blocks, np.split(numbers, cuts), strict=True))
+    return moments

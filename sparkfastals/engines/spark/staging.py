@@ -3,7 +3,7 @@
 import contextlib
 import os
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,14 @@ _MARK = "fit", "mark"
 
 @dataclass(frozen=True)
 class Staging:
-    """A store like `nodecache`. Only the client makes the folder, so no late task can revive it."""
+    """A store like `NodeCache`. Only the client makes the folder, so no late task can revive it."""
 
     folder: Location
+    key: bytes | None = field(default=None, repr=False)
 
     @classmethod
-    def inside(cls, parent: str | os.PathLike[str]) -> "Staging":
-        staging = cls(locate(parent) / f"sparkfastals-{uuid.uuid4().hex}")
+    def inside(cls, parent: str | os.PathLike[str], key: bytes | None = None) -> "Staging":
+        staging = cls(locate(parent) / f"sparkfastals-{uuid.uuid4().hex}", key)
         try:
             staging.folder.make_folder()
             staging.put(*_MARK, True)
@@ -36,24 +37,29 @@ class Staging:
             ) from None
         return staging
 
-    def is_visible(self) -> bool:
+    def fault(self) -> str:
+        """What this process cannot do there: "read", "write to", or nothing."""
+        lacking = "read"
         with contextlib.suppress(OSError):
-            return bool(self.get(*_MARK))
-        return False
+            if self.get(*_MARK):
+                lacking = "write to"
+                self.put("fit", "trial", True)
+                lacking = ""
+        return lacking
 
     def put(self, token: str, name: str, value: Any) -> None:
         file = self.folder / f"{token}-{name}"
         if file.is_local:
-            nodecache.write(Path(file.path), value)
+            nodecache.write(Path(file.path), value, self.key)
         else:
-            file.write(b"".join(nodecache.serialize(value)))
+            file.write(b"".join(nodecache.sealed(value, self.key)))
 
     def get(self, token: str, name: str) -> Any:
         file = self.folder / f"{token}-{name}"
         if file.is_local:
-            return nodecache.read(Path(file.path))
+            return nodecache.read(Path(file.path), self.key)
         with contextlib.suppress(FileNotFoundError):
-            return nodecache.restore(file.read())
+            return nodecache.unsealed(file.read(), self.key)
         return None
 
     def discard(self, token: str) -> None:

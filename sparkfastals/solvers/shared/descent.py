@@ -150,18 +150,18 @@ def _solve_from_sums(
 ) -> None:  # fmt: skip
     """Solve as far as the sums reach, fetch those along the next direction, and so on."""
     (count, width), dtype = own.factor.shape, own.bias.dtype
-    known = Sums.zeros((steps.count + 1) * count, width, dtype)
-    size = steps.count * count
+    known = Sums.zeros((steps.most + 1) * count, width, dtype)
+    size = steps.most * count
     directions = Side(np.zeros((size, width), dtype), np.zeros(size, dtype), own.lanes)
     rows, summed_up, found = np.arange(count), Summed(*known, directions, count), pull
-    for step in range(steps.count + 1):
+    for step in range(steps.most + 1):
         span = slice(step * count, (step + 1) * count)
         known.vectors[span, : found.vectors.shape[1]], known.scalars[span] = found
-        so_far = steps._replace(count=min(step + 1, steps.count))
+        so_far = steps._replace(most=min(step + 1, steps.most))
         solve_rows(rows, None, summed_up, own, prior, so_far, out)
-        if step < steps.count:
+        if step < steps.most:
             direction = Side(directions.factor[span], directions.bias[span], own.lanes)
-            found = bend(direction, step < steps.count - 1)
+            found = bend(direction, step < steps.most - 1)
 
 
 def _bends(whole: Whole, stretches: list[Plan], direction: Side, goes_on: bool) -> Sums:

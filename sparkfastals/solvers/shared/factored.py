@@ -88,6 +88,7 @@ def reveal_rank(
     before = 0.5 * squares.value + penalties(problem, factors, lam, d)
     pairs = zip(problem.weights, problem.counts, strict=True)
     safe = float(np.prod([rowwise(np.where, n > 0, weights, np.inf).min() for weights, n in pairs]))
+    safe /= problem.mean_weight
     steps = [safe]
     if long_step:
         users, items = map(tall.column_squares, (factors.a, factors.b), problem.counts)

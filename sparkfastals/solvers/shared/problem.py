@@ -13,12 +13,13 @@ from functools import cached_property
 import numpy as np
 
 from sparkfastals.core.held import Tall, kept, rowwise, summed
-from sparkfastals.engines.base import SIDES, USERS, Engine
+from sparkfastals.engines.base import ITEMS, SIDES, USERS, Engine
 from sparkfastals.engines.views import Standardization
 from sparkfastals.linalg import tall
 from sparkfastals.options import FitOptions
 
-# A bias is pulled towards zero as if its row had this many more entries, with no residual.
+# A bias is pulled towards zero as if its row had `damping` more entries, with no residual. This
+# many suit ratings, and are where the estimate starts.
 BIAS_DAMPING = 5.0
 
 
@@ -30,7 +31,7 @@ class Factors:
     b: Tall  # (items, rank)
     user_bias: Tall
     item_bias: Tall
-    memo: dict[str, Tall] = field(default_factory=dict)  # a solver's own, between steps
+    memo: dict[str, Tall] = field(default_factory=dict)  # a solver's own: see `side_of`
 
     @classmethod
     def zeros(cls, data: Engine, dtype: str) -> "Factors":
@@ -55,6 +56,13 @@ class Factors:
         return self if rank >= self.rank else replace(self, a=self.a[:, :rank], b=self.b[:, :rank])
 
 
+def side_of(name: str) -> int | None:
+    """The side for which a field of `Factors`, or an array of its memo, has a row an id."""
+    if name in ("a", "user_bias") or name.startswith("users "):
+        return USERS
+    return ITEMS if name in ("b", "item_bias") or name.startswith("items ") else None
+
+
 def _zeros(rows: np.ndarray, dtype: str) -> tuple[np.ndarray, np.ndarray]:
     return np.zeros((len(rows), 0), dtype), np.zeros(len(rows), dtype)
 
@@ -67,6 +75,7 @@ class Problem:
     weights: tuple[Tall, Tall]
     options: FitOptions
     damping: tuple[float, float] | None  # of each side's biases; None where they are not learned
+    mean_weight: float = 1.0  # of an entry
 
     @property
     def dtype(self) -> str:
@@ -121,4 +130,4 @@ def mean_count(counts: Tall) -> float:
 
 
 def _total_and_present(counts: np.ndarray) -> tuple[float, int]:
-    return counts.sum(), np.count_nonzero(counts)
+    return counts.sum(), int(np.count_nonzero(counts))

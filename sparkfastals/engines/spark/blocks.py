@@ -1,0 +1,129 @@
+"""The raw blocks on a cluster, and the two ways in which an engine can use them."""
+
+import functools
+from collections.abc import Callable
+from itertools import accumulate
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfastals.core import memory
+from sparkfastals.core.entries import SparkEntries
+from sparkfastals.core.ids import lookup
+from sparkfastals.engines import sorting
+from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block
+from sparkfastals.engines.spark import shuffle
+from sparkfastals.engines.spark.broadcast import BroadcastEngine
+from sparkfastals.engines.spark.cluster import Cluster
+from sparkfastals.engines.spark.jobs import Node
+from sparkfastals.engines.spark.parted import PartedEngine, empty_block
+from sparkfastals.engines.spark.recipe import Recipe, Unit
+from sparkfastals.engines.spark.slabs import Slabs
+from sparkfastals.engines.summary import Ingested
+from sparkfastals.kernels.csr import translate
+
+
+class SparkBlocks:
+    """Has the `shape`, `moments`, `arranged` and `close` of `Ingested`."""
+
+    def __init__(
+        self, cluster: Cluster, reports: list[shuffle.Report], entries: SparkEntries, rule: str
+    ) -> None:
+        self.moments = shuffle.check_reports(reports, entries, rule)
+        self.shape = sum(r.rows[USERS] for r in reports), sum(r.rows[ITEMS] for r in reports)
+        self._cluster, self._reports = cluster, sorted(reports, key=lambda report: report.block)
+        self._digest = reports[0].source.digest
+        self._averaged = rule == "mean" and any(report.repeats for report in reports)
+        self._indexes: dict[int, shuffle.Index] = {}
+
+    def arranged(self, parted: bool) -> Ingested:
+        """With `parted`, a side stays on the executors if it is large enough to repay that."""
+        side = memory.parted_side(*self.shape) if parted else None
+        return self._broadcast if side is None else self._parted
+
+    def close(self) -> None:
+        self._cluster.close()
+
+    @functools.cached_property
+    def _broadcast(self) -> Ingested:
+        (users, user_counts), (items, item_counts) = map(self._index, SIDES)
+        units = self._units(USERS), self._units(ITEMS)
+        engine = BroadcastEngine(self._cluster, self.shape, units, self._recipe((users, items)))
+        return Ingested(
+            engine, (users, items), (user_counts, item_counts), self.moments, self._averaged
+        )
+
+    @functools.cached_property
+    def _parted(self) -> Ingested:
+        side = int(self.shape[ITEMS] > self.shape[USERS])
+        ids, counts = self._index(1 - side)
+        kind = next(report.id_types[side] for report in self._reports if report.rows[side])
+        slabs = Slabs(self._cluster, self._units(side, memory.SLAB_ROWS), self._digest)
+        engine = PartedEngine(
+            slabs, self.shape, self._recipe((ids, ids)), empty_block(side, self.moments.weighted)
+        )
+        large_ids, large_counts = slabs.index(kind)
+        if side == USERS:
+            return Ingested(
+                engine, (large_ids, ids), (large_counts, counts), self.moments, self._averaged
+            )
+        return Ingested(
+            engine, (ids, large_ids), (counts, large_counts), self.moments, self._averaged
+        )
+
+    def _recipe(self, ids: tuple[pa.Array, pa.Array]) -> Recipe:
+        recipe = Recipe(self._digest).then(None)
+        self._cluster.keep_transform(recipe.steps[0][0], functools.partial(_numbered, ids))
+        return recipe
+
+    def _units(self, side: int, most: int | None = None) -> list[Unit]:
+        """The blocks that have rows on this side, cut evenly into pieces of at most `most` rows."""
+        sizes = [report.rows[side] for report in self._reports]
+        units = []
+        for report, size, first in zip(
+            self._reports, sizes, accumulate(sizes, initial=0), strict=False
+        ):
+            pieces = -(-size // (most or size or 1))
+            for start, stop in (
+                (size * k // pieces, size * (k + 1) // pieces) for k in range(pieces)
+            ):
+                units.append(Unit(side, report.block, start, stop, first + start))
+        return units
+
+    def _index(self, side: int) -> shuffle.Index:
+        """One side's ids and counts, on the driver."""
+        if side not in self._indexes:
+            units = self._units(side)
+            found = {r.block: r.indexes[side] for r in self._reports}
+            if wanted := {at: u.block for at, u in enumerate(units) if found[u.block] is None}:
+                action: Callable = functools.partial(_index_of, units, self._digest)
+                fetched = self._cluster.run(action, wanted, side).results
+                found |= {units[at].block: index for at, index in fetched.items()}
+            ids, counts = zip(*(found[unit.block] for unit in units), strict=True)
+            self._indexes[side] = pa.concat_arrays(ids), np.concatenate(counts)
+        return self._indexes[side]
+
+
+def _index_of(units: list[Unit], digest: int, node: Node, at: int) -> tuple[shuffle.Index, list]:
+    return units[at].raw(node, digest).index, []
+
+
+def _numbered(
+    ids: tuple[pa.Array, pa.Array], raw: shuffle.RawBlock, unit: Unit, side: int
+) -> Block:
+    """The unit's entries, numbered among all ids: as they lie, or turned for the other side."""
+    indptr, local, values = raw.matrix.slice_rows(unit.start, unit.stop)
+    columns, indices = ids[1 - raw.side], np.empty_like(local)
+    translate(local, 0, lookup(columns, raw.column_ids), indices)
+    if side == raw.side:
+        rows = np.arange(len(indptr) - 1, dtype=np.int32) + unit.first_row
+        return Block(side, rows, indptr, indices, *sorting.unpacked(values))
+    indptr, indices, values = sorting.transpose(
+        sorting.Csr(indptr, indices, values), len(columns), 1
+    )
+    rows = np.flatnonzero(np.diff(indptr)).astype(np.int32)
+    if 2 * len(rows) < len(columns):
+        indptr = indptr[np.append(rows, len(columns))]
+    else:  # passing over the empty rows costs less than picking out the others
+        rows = np.arange(len(columns), dtype=np.int32)
+    return Block(side, rows, indptr, indices, *sorting.unpacked(values), unit.first_row)

@@ -1,0 +1,72 @@
+"""The Spark engine that leaves the larger side on the executors, and broadcasts only the smaller.
+
+The larger side is cut into slabs of rows. Each slab has its entries twice: by its own rows, and
+turned, by the rows of the smaller side. With users {0, 1, 2} in two slabs::
+
+    X = [5 . 3]   slab 0, USERS: rows [0, 1]     ITEMS: [5 .] [. 4] [3 .]  over users [0, 1]
+        [. 4 .]
+        [1 . .]   slab 1, USERS: rows [2]        ITEMS: [1]   [.]   [.]    over users [2]
+
+A pass over the larger side needs nothing from other slabs, and its result stays where it is made,
+as a `Held` array. A pass over the smaller side runs on every slab and adds up the results, so its
+task must return sums over the entries.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sparkfastals.core import held
+from sparkfastals.core.held import Call, Tall
+from sparkfastals.engines.base import Block, Engine, Rows, Task, Transform, cut
+from sparkfastals.engines.spark import jobs
+from sparkfastals.engines.spark.broadcast import SparkEngine
+from sparkfastals.engines.spark.programs import BlockOf
+from sparkfastals.engines.spark.recipe import Recipe
+from sparkfastals.engines.spark.slabs import Slabs
+
+
+class PartedEngine(SparkEngine):
+    def __init__(self, slabs: Slabs, shape: tuple[int, int], recipe: Recipe, empty: Block) -> None:
+        """`empty` is a block of this view with no rows, on which a task shows what it returns."""
+        super().__init__(slabs.cluster, shape, recipe)
+        self.parted, self._slabs, self._empty = slabs.side, slabs, empty
+
+    def map_blocks(
+        self, side: int, task: Task, own: Sequence[Tall] = (), shared: Sequence[Any] = ()
+    ) -> list[tuple[Rows, Any]]:
+        assert side == self.parted, "the smaller side's rows lie in no one block"
+        found = self._slabs.each(Call(task, (BlockOf(self._recipe, side), *own, *shared)))
+        return list(zip(map(slice, self._slabs.cuts, self._slabs.cuts[1:]), found, strict=True))
+
+    def run(
+        self, side: int, task: Task, own: Sequence[Tall] = (), shared: Sequence[Any] = ()
+    ) -> tuple[Tall, ...]:
+        block = BlockOf(self._recipe, side)
+        if side != self.parted:
+            call = Call(_terms, (block, task, self.shape[side], tuple(own), *shared))
+            return self._slabs.defer(call).value
+        call = Call(task, (block, *own, *shared), kept=True)
+        return held.results(
+            self._slabs, call, tuple(task(self._empty, *held.emptied([*own, *shared])))
+        )
+
+    def numbers(self, side: int) -> Tall:
+        return self._slabs.numbers() if side == self.parted else super().numbers(side)
+
+    def view(self, transform: Transform) -> Engine:
+        """The transform must be small: it travels with each job, and with each replay."""
+        return PartedEngine(
+            self._slabs, self.shape, self._recipe.then(transform), transform(self._empty)
+        )
+
+
+def _terms(block: Block, task: Task, size: int, own: tuple, *shared: Any) -> tuple[jobs.Rows, ...]:
+    rows = block.selector
+    return tuple(jobs.Rows(rows, part, size) for part in task(block, *cut(own, rows), *shared))
+
+
+def empty_block(side: int, weighted: bool) -> Block:
+    rows, indices, values = (np.zeros(0, kind) for kind in (np.int32, np.uint32, np.float64))
+    return Block(side, rows, np.zeros(1, np.int64), indices, values, values if weighted else None)

@@ -1,0 +1,77 @@
+"""softImpute-ALS for events: ½ Σ c (p − m)² over all cells, plus the weighted nuclear norm.
+
+p is 1 where there is an event, and c is 1 + α · weight there and 1 elsewhere. The loss is ½ ‖M‖²
+plus a sum over the events alone, and for a row a, ‖M‖² is aᵀ(BᵀB)a. So both factors are turned
+until the other side's Gram matrix is diagonal, and the sum over all cells costs a row r, not r².
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sparkfastals.core.held import Total, summed
+from sparkfastals.engines.base import ITEMS, SIDES, USERS
+from sparkfastals.linalg import tall
+from sparkfastals.solvers.shared import factored
+from sparkfastals.solvers.shared.base import Solver
+from sparkfastals.solvers.shared.descent import Descent, Loss, Rows, curvature, descend
+from sparkfastals.solvers.shared.problem import Factors
+
+Array = np.ndarray
+_RELAX = 1.2
+
+
+def events_descent(
+    gram: Array, alpha: float, nonnegative: bool, steps: int | None = None
+) -> Descent:
+    """Given the other factor's Gram matrix. What is off its diagonal costs r² a row, if any is."""
+    diagonal = np.diag(gram)
+    rest = gram - np.diag(diagonal)
+    settings = None, diagonal, rest if rest.any() else None, nonnegative, Loss(alpha, 1.0), steps
+    return Descent(None, 1.0 if steps else _RELAX, *settings)
+
+
+class ImplicitAls(Solver):
+    """The memo has BᵀB, and the objective."""
+
+    def start(self, warm: Factors, rank: int) -> Factors:
+        factors = super().start(warm, rank)
+        gram = tall.cross(factors.b, factors.b)
+        return self._turned(factors, [np.eye(rank)] * 2, gram)
+
+    def step(self, factors: Factors, iteration: int) -> tuple[Factors, float]:
+        weights = self.problem.weights
+        factors, _ = self._half_step(factors, USERS)
+        users, plain = summed(tall.grams, factors.a, weights[USERS]).value
+        factors = self._turned(factors, [np.eye(factors.rank)] * 2, plain)
+        users = (turn := factors.memo["turn"]).T @ users @ turn
+        factors, cost = self._half_step(factors, ITEMS)
+        items, plain = summed(tall.grams, factors.b, weights[ITEMS]).value
+        balancing = tall.scaling if self.problem.options.nonnegative else tall.balancing
+        to_a, to_b, d = balancing(users, items)
+        objective = cost.value + self.lam * (d.sum() - np.trace(items) / 2)
+        factors = self._turned(factors, [to_a, to_b], to_b.T @ plain @ to_b)
+        return replace(factors, memo=factors.memo | {"objective": np.array(objective)}), objective
+
+    def finish(self, factors: Factors) -> tuple[Factors, float]:
+        return factored.tidy(self.problem, factors)[0], float(factors.memo["objective"])
+
+    def notes(self) -> dict[str, float]:
+        return {"alpha": float(self.problem.options.alpha)}
+
+    def _half_step(self, factors: Factors, side: int) -> tuple[Factors, Total]:
+        problem, options, gram = self.problem, self.problem.options, factors.memo["gram"]
+        descent = events_descent(gram, float(options.alpha), options.nonnegative)
+        rows = Rows(self.lam * problem.weights[side])
+        return descend(
+            problem.data, factors, side, rows, descent, curvature(problem, factors, side)
+        )
+
+    def _turned(self, factors: Factors, moves: list[Array], gram: Array) -> Factors:
+        """After `moves`, which give one factor this Gram matrix, turn both to make it diagonal."""
+        turn = np.eye(factors.rank)
+        if not self.problem.options.nonnegative:
+            values, turn = np.linalg.eigh(gram)
+            gram = np.diag(np.maximum(values, 0))
+        a, b = (tall.times(factors.of(side)[0], moves[side] @ turn) for side in SIDES)
+        return replace(factors, a=a, b=b, memo={"gram": gram, "turn": turn})

@@ -1,0 +1,114 @@
+"""The arrays of a checkpoint that lie on the executors: an `.npz` file for each slab."""
+
+import functools
+import io
+import tempfile
+import uuid
+from typing import Any
+
+import numpy as np
+
+from sparkfastals.core import held
+from sparkfastals.core.held import Held, Tall
+from sparkfastals.core.locations import Location, locate
+from sparkfastals.engines.base import Engine
+from sparkfastals.solvers.shared.problem import side_of
+
+SUFFIX = ".checkpoint-part.npz"
+Listing = dict[str, Any]  # the arrays' "keys", the "files", and the "cuts" between their rows
+
+
+def write(folder: Location, slot: str, arrays: dict[str, Held]) -> tuple[Listing, dict[str, Held]]:
+    """Under new names. Returns the same arrays too, anchored to these files."""
+    pinned = tuple(map(held.kept, held.rowwise(_together, *arrays.values())))
+    holder, stamp = pinned[0].holder, uuid.uuid4().hex[:12]
+    files = [f"{slot}.{stamp}.{first}{SUFFIX}" for first in holder.cuts[:-1]]
+    mark = folder / f"{slot}.{stamp}.mark{SUFFIX}"
+    mark.write(b"")
+    arguments = folder, dict(zip(holder.cuts, files, strict=False)), holder.numbers(), *pinned
+    if not all(held.by_block(_write_if_shared, mark, *arguments)):
+        for name, content in zip(files, held.stream(_encoded, *pinned), strict=True):
+            (folder / name).write(content)
+    listing = {"keys": list(arrays), "files": files, "cuts": holder.cuts}
+    holder.anchor(pinned[0].call, functools.partial(_rows, folder, listing))
+    return listing, dict(zip(arrays, pinned, strict=True))
+
+
+def remove_others(folder: Location, slot: str, files: list[str]) -> None:
+    for name in set(folder.children()) - set(files):
+        if name.startswith(f"{slot}.") and name.endswith(SUFFIX):
+            (folder / name).delete_file()
+
+
+def placed(
+    folder: Location, arrays: dict[str, np.ndarray], listing: Listing | None, engine: Engine
+) -> dict[str, Tall]:
+    """All the arrays, each where this engine wants it, whichever engine wrote them."""
+    result = dict(arrays)
+    for key, array in arrays.items():
+        if engine.parted is not None and _side(key) == engine.parted:
+            result[key] = held.place(engine.numbers(engine.parted), functools.partial(_cut, array))
+    if listing:
+        like = engine.numbers(_side(listing["keys"][0]) or 0)
+        found = held.place(like, _Remembered(folder, listing, isinstance(like, Held)))
+        result |= zip(listing["keys"], found, strict=True)
+    return result
+
+
+class _Remembered:
+    """Reads rows from the parts. The next checkpoint deletes those, and a replay may still need
+    them, so where they go to executors they are first copied to this machine's disk."""
+
+    def __init__(self, folder: Location, listing: Listing, lasting: bool) -> None:
+        self._folder, self._listing = folder, listing
+        if lasting:
+            self._copy = tempfile.TemporaryDirectory(prefix="sparkfastals-")
+            self._folder = locate(self._copy.name)
+            for name in listing["files"]:
+                (self._folder / name).write((folder / name).read())
+
+    def __call__(self, first: int, last: int) -> tuple[np.ndarray, ...]:
+        return _rows(self._folder, self._listing, first, last)
+
+
+def _side(key: str) -> int | None:
+    return side_of(key.partition(".")[2].removeprefix("memo."))
+
+
+def _cut(array: np.ndarray, first: int, last: int) -> np.ndarray:
+    return array[first:last]
+
+
+def _together(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    return arrays
+
+
+def _encoded(*arrays: np.ndarray) -> bytes:
+    np.savez(content := io.BytesIO(), *arrays)
+    return content.getvalue()
+
+
+def _write_if_shared(
+    mark: Location,
+    folder: Location,
+    files: dict[int, str],
+    numbers: np.ndarray,
+    *arrays: np.ndarray,
+) -> bool:
+    try:
+        if shared := mark.is_file():
+            (folder / files[numbers[0]]).write(_encoded(*arrays))
+    except OSError:
+        return False
+    return shared
+
+
+def _rows(folder: Location, listing: Listing, first: int, last: int) -> tuple[np.ndarray, ...]:
+    pieces = []
+    for name, start, stop in zip(
+        listing["files"], listing["cuts"], listing["cuts"][1:], strict=False
+    ):
+        if start < max(last, 1) and stop > first:
+            with np.load(io.BytesIO((folder / name).read()), allow_pickle=False) as file:
+                pieces.append([file[key][max(first - start, 0) : last - start] for key in file])
+    return tuple(map(np.concatenate, zip(*pieces, strict=True)))

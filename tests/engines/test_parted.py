@@ -1,0 +1,149 @@
+"""With the larger side on the executors, a fit is the same as in process."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import sparkfastals as sf
+from sparkfastals.api.fitting import fit_parted
+from sparkfastals.core import held, memory, synthetic
+from sparkfastals.engines.spark import slabs
+from sparkfastals.model.parts import whole
+from sparkfastals.tuning import monitor
+from tests.support import dense
+
+pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
+QUICK = {"rank": 3, "lam": 1.0, "max_iter": 3, "tol": 0, "dtype": "float64"}
+SWAPPED = {"user_col": "item", "item_col": "user"}
+
+
+@pytest.fixture(autouse=True)
+def small_sides_are_parted(monkeypatch):
+    monkeypatch.setattr(memory, "PARTED_ROWS", 100)
+    monkeypatch.setattr(memory, "SLAB_ROWS", 70)
+
+
+@pytest.fixture(scope="module")
+def table():
+    found = synthetic.ratings(300, 40, 2500).to_pandas()
+    return found.assign(user="u" + found.user.astype(str), w=1 + found.index % 3)
+
+
+@pytest.fixture
+def frame(spark, table):
+    return spark.createDataFrame(table)
+
+
+def assert_same(model, expected):
+    np.testing.assert_array_equal(model.user_ids, expected.user_ids)
+    np.testing.assert_array_equal(model.users.count, expected.users.count)
+    np.testing.assert_allclose(model.history, expected.history, rtol=1e-9)
+    np.testing.assert_allclose(dense(model), dense(expected), atol=1e-8)
+
+
+def lose_files(folder, pattern="sparkfastals-*"):
+    found = list(folder.rglob(pattern))
+    assert found
+    for path in found:
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@pytest.fixture
+def scratch(spark, tmp_path_factory):
+    return tmp_path_factory.getbasetemp() / spark.conf.get("spark.local.dir")
+
+
+def test_both_kinds_of_session_give_the_local_model_and_hold_the_larger_side(any_session, table):
+    options = QUICK | {"max_iter": 2}
+    with sf.observed(any_session.createDataFrame(table), blocks=3) as data:
+        model = fit_parted(data, **options)
+        assert all(isinstance(x, held.Held) for x in (model.users.ids, model.users.factors))
+        assert_same(whole(model), sf.fit(table, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        SWAPPED | {"weight_col": "w"},
+        {"accelerate": False, "max_iter": 1},
+        {"lam": "auto", "max_iter": 1, "center": "mean"},
+        {"implicit": True, "alpha": 2, "lam": "auto", "max_iter": 1},
+        SWAPPED | {"implicit": True, "nonnegative": True, "max_iter": 1},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_every_kind_of_fit_gives_the_local_model(frame, table, options):
+    assert_same(sf.fit(frame, blocks=2, **QUICK | options), sf.fit(table, **QUICK | options))
+
+
+@pytest.mark.slow
+def test_a_warm_start_and_the_certificate(frame, table):
+    start = sf.fit(table[table.user > "u11"], **SWAPPED, **QUICK)
+    with sf.observed(frame, blocks=1, **SWAPPED) as data:
+        model = sf.fit(data, warm_start=start, **QUICK)
+        found = sf.certify(model, data)
+    assert_same(model, sf.fit(table, warm_start=start, **SWAPPED, **QUICK))
+    assert vars(found) == pytest.approx(vars(sf.certify(model, table, **SWAPPED)), rel=1e-6)
+
+
+def test_an_iteration_takes_three_jobs_and_many_tasks_add_up_in_a_shuffle(
+    spark, frame, table, monkeypatch
+):
+    def record(self, stage, run):
+        counts.append(len(spark.sparkContext.statusTracker().getJobIdsForGroup("parted")))
+
+    counts = []
+    monkeypatch.setattr(monitor.FitMonitor, "record", record)
+    monkeypatch.setattr(memory, "DIRECT_SUMS", 1)
+    spark.sparkContext.setJobGroup("parted", "counted")
+    model = sf.fit(frame, blocks=2, **QUICK)
+    spark.sparkContext.setLocalProperty("spark.jobGroup.id", None)
+    assert np.diff(counts).tolist() == [3, 3]
+    assert_same(model, sf.fit(table, **QUICK))
+
+
+@pytest.mark.parametrize("checkpoint", [False, True])
+def test_lost_slabs_are_replayed_from_the_start_or_from_a_checkpoint(
+    frame, table, scratch, tmp_path, monkeypatch, checkpoint
+):
+    def record(self, stage, run, keep=monitor.FitMonitor.record):
+        keep(self, stage, run)
+        if len(run.history) == 3 and frame_is_fitted:
+            lose_files(scratch)
+
+    def history(wanted, whole=slabs._history):
+        replayed.append(len(found := whole(wanted)))
+        return found
+
+    replayed, frame_is_fitted, options = [], True, QUICK | {"max_iter": 4}
+    monkeypatch.setattr(monitor.FitMonitor, "record", record)
+    monkeypatch.setattr(monitor, "_WORK_PER_WRITE", -1)
+    monkeypatch.setattr(slabs, "_history", history)
+    monkeypatch.setattr(slabs, "_REPLAY_BYTES", 1)
+    model = sf.fit(frame, blocks=2, checkpoint=tmp_path if checkpoint else None, **options)
+    frame_is_fitted = False
+    assert_same(model, sf.fit(table, **options))
+    assert max(replayed) <= 3 if checkpoint else max(replayed) > 3
+    assert not list(scratch.rglob("sparkfastals-*")) + list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("first", "second"), [("frame", "table"), ("table", "frame"), ("frame", "frame")]
+)
+def test_a_checkpoint_resumes_on_either_engine(
+    frame, table, tmp_path, monkeypatch, capsys, first, second
+):
+    def record(self, stage, run, keep=monitor.FitMonitor.record):
+        keep(self, stage, run)
+        raise KeyboardInterrupt
+
+    data, options = {"frame": frame, "table": table}, QUICK | {"max_iter": 2}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(monitor.FitMonitor, "record", record)
+        sf.fit(data[first], checkpoint=tmp_path, **options)
+    assert (len(list(tmp_path.glob("*part.npz"))) > 1) == (first == "frame")
+    model = sf.fit(data[second], checkpoint=tmp_path, blocks=2, **options)
+    assert "Resuming fit after iteration 1" in capsys.readouterr().err
+    assert_same(model, sf.fit(table, **options))
