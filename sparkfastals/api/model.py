@@ -121,7 +121,7 @@ class Model(ModelData):
         from sparkfastals.scoring.folding import NAMES, fold_in
 
         check_choice("side", side, NAMES)
-        with opened(data, options) as blocks:
+        with opened(data, options, events=self.options.implicit) as blocks:
             return as_model(fold_in(self, blocks, NAMES.index(side)))
 
     def complete(self, data: Any = None, *, new_rows: bool | None = None) -> Any:

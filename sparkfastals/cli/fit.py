@@ -46,6 +46,7 @@ def fit(
     from sparkfastals.api import fitting, unshrinking
     from sparkfastals.api.observing import observe
     from sparkfastals.model.data import summary
+    from sparkfastals.model.parts import whole
     from sparkfastals.model.storage import check_destination
     from sparkfastals.tuning.checkpoint import retained
 
@@ -57,13 +58,13 @@ def fit(
     with (
         retained(checkpoint) as kept,
         where.session() as session,
-        observe(source, reading, engine, session) as data,
+        observe(source, reading, engine, session, events=options.implicit) as data,
     ):
         click.echo(f"Read {data}", err=True)
-        model = fitting.fit(
+        model = fitting.fit_parted(
             data, warm_start=start, checkpoint=kept, progress=progress, **vars(options)
         )
         if unshrink:
-            model = unshrinking.unshrink(model, data, full=unshrink == "full")
+            model = unshrinking.unshrink(whole(model), data, full=unshrink == "full")
         model.save(out)
     flags.emit(summary(model) | {"seconds": time.perf_counter() - began}, as_json)

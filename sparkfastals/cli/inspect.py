@@ -51,7 +51,6 @@ def inspect(
         from sparkfastals.api.observing import observe
         from sparkfastals.model.parts import whole
 
-        model = whole(model)
         if certify:
             diagnosing.check_certifiable(model)
         with where.session() as session, observe(source, reading, engine, session) as data:
@@ -59,7 +58,7 @@ def inspect(
                 found = diagnosing.certify(model, data)
                 facts["certificate"] = dataclasses.asdict(found) if as_json else str(found)
             if residuals:
-                table = diagnosing.largest_residuals(model, data, residuals)
+                table = diagnosing.largest_residuals(whole(model), data, residuals)
                 facts["residuals"] = table.to_pylist()
     emit(facts, as_json)
 

@@ -57,7 +57,7 @@ class SoftImputeALS(Estimator, EstimatorParams, Persistent):
         blocks = [given[name] for name in ("numUserBlocks", "numItemBlocks") if self.isSet(name)]
         engine = EngineOptions(max(blocks, default=None), given["staging"])
         with (
-            ingested(dataset, reading, engine) as data,
+            ingested(dataset, reading, engine, options.can_part, options.implicit) as data,
             serial_blas(),
             FitMonitor(False, None) as monitor,
         ):

@@ -24,7 +24,12 @@ def facts(model: ModelData) -> dict[str, str]:
         "Fit": f"{len(training.history):,} iterations, {ending}; "
         f"{training.seconds:.3g} s on the {training.engine} engine",
     }
-    if chosen:
+    if options.implicit:
+        tuned = ", chosen by validation" if training.path and options.alpha == "auto" else ""
+        shown["α"] = f"{training.notes['alpha']:.4g}{tuned}"
+        if training.path:
+            shown["Validation NDCG"] = f"{max(point['ndcg'] for point in training.path):.4g}"
+    elif chosen:
         least = min(point["error"] for point in training.path)
         shown[f"Validation {'MAE' if options.robust else 'RMSE'}"] = f"{least:.4g}"
     return shown

@@ -20,6 +20,7 @@ from sparkfastals.scoring.spark.buckets import CHUNKS, OnSpark, chunks_of
 from sparkfastals.scoring.spark.shipping import Staging, scratch_folder
 
 GATHERED_BYTES = 64 << 20  # a side this small is safer and faster on the driver
+_ATTEMPTS = 4
 _FACTS = -1  # the offset of the row that describes a part
 
 _found: "weakref.WeakKeyDictionary[ModelData, tuple[Any, ModelData | None]]"
@@ -37,13 +38,24 @@ def lasting(model: M, staging: Staging = None) -> M:
         return model
     if staging is not None:
         return _staged(model, name, staging)
-    frame = parts.over_blocks(held.to_frame, functools.partial(_chunks, name), side, CHUNKS)
-    if (frame := _checkpointed(frame)) is None:
+    if (frame := _taken_over(side, name)) is None:
         return parts.whole(model)
     facts = frame.where(f"`offset` = {_FACTS}").select("data").collect()
     listed = sorted((Part(**json.loads(row[0])) for row in facts), key=lambda part: part.first)
     source = OnSpark(frame.where(f"`offset` != {_FACTS}"), "that Spark holds")
     return with_side(model, name, Parted(name, Layout.of(side), listed, source))
+
+
+def _taken_over(side: Side, name: str) -> Any:
+    """The side's parts in a DataFrame of their own, or None if Spark cannot keep them."""
+    for _ in range(_ATTEMPTS):
+        frame = parts.over_blocks(held.to_frame, functools.partial(_chunks, name), side, CHUNKS)
+        try:
+            return _checkpointed(frame)
+        except Exception as error:
+            if held.AWAY not in str(error):
+                raise
+    return None
 
 
 def _chunks(name: str, block: Side) -> Iterator[pa.RecordBatch]:
