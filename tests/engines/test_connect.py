@@ -67,9 +67,7 @@ def test_lost_node_caches_are_rebuilt_without_the_source(connect, ratings, node_
     sums = [ratings.astype(float).groupby(name).rating.sum() for name in ("user", "item")]
     before = view_names(connect)
     with sf.observed(connect.read.parquet(str(tmp_path / "once.parquet")), blocks=2) as data:
-        assert [connect.catalog.isCached(name) for name in view_names(connect) - before] == [
-            True
-        ] * 2
+        assert [connect.catalog.isCached(name) for name in view_names(connect) - before] == [True]
         (tmp_path / "once.parquet").unlink()
         rebuilt = []
         for side in (USERS, ITEMS, USERS, ITEMS):
@@ -78,6 +76,16 @@ def test_lost_node_caches_are_rebuilt_without_the_source(connect, ratings, node_
             np.testing.assert_allclose(row_sums(data, side), sums[side])
             rebuilt.append(bool(node_folders()))
     assert rebuilt == [True, True, False, False]  # a cache that keeps vanishing is given up
+
+
+def test_an_append_to_the_source_table_does_not_stop_a_fit(connect, frame, ratings):
+    frame.write.saveAsTable("appended")
+    try:
+        with sf.observed(connect.table("appended"), blocks=1) as data:
+            connect.sql("INSERT INTO appended VALUES (1, 1, 5.0)")
+            np.testing.assert_allclose(row_sums(data).sum(), ratings.rating.astype(float).sum())
+    finally:
+        connect.sql("DROP TABLE appended")
 
 
 def test_a_frame_that_changes_when_it_is_read_again_is_refused(connect, frame, node_folders):
@@ -99,7 +107,11 @@ def test_without_cache_the_blocks_are_staged(frame, ratings, refuse_cache, node_
     with sf.observed(frame, blocks=2, staging=tmp_path) as data:
         assert_same(sf.fit(data, **OPTIONS), sf.fit(ratings, **OPTIONS))
         assert not node_folders()
-        blocks = list(tmp_path.glob("sparkfastals-*/*-0-1"))
+        row_sums(data, ITEMS)
+        blocks = [
+            *tmp_path.glob("sparkfastals-*/raw-0-1"),
+            *tmp_path.glob("sparkfastals-*/*-0-1-0"),
+        ]
         assert len(blocks) == 2  # raw and renumbered: the fit's own view has gone
         for block in blocks:
             block.unlink()
@@ -152,6 +164,15 @@ def test_staging_needs_no_local_filesystem(tmp_path):
     assert staging.get("token", "name") is None
     staging.remove()
     assert not list((tmp_path / "bucket").iterdir())
+
+
+def test_the_staging_probe_tries_a_write(tmp_path):
+    staging = Staging.inside(tmp_path)
+    assert staging.fault() == ""
+    trial = next(tmp_path.glob("*/fit-trial"))
+    trial.unlink()
+    trial.mkdir()  # which no file can replace
+    assert staging.fault() == "write to"
 
 
 def test_bad_entries_are_refused_and_released(frame):

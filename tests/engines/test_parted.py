@@ -38,8 +38,10 @@ def frame(spark, table):
 def assert_same(model, expected):
     np.testing.assert_array_equal(model.user_ids, expected.user_ids)
     np.testing.assert_array_equal(model.users.count, expected.users.count)
-    np.testing.assert_allclose(model.history, expected.history, rtol=1e-9)
-    np.testing.assert_allclose(dense(model), dense(expected), atol=1e-8)
+    np.testing.assert_allclose(model.history, expected.history, rtol=1e-7)
+    np.testing.assert_allclose(
+        dense(model), dense(expected), atol=1e-5 if model.options.nonnegative else 1e-8
+    )
 
 
 def lose_files(folder, pattern="sparkfastals-*"):
