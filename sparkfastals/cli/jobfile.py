@@ -3,6 +3,7 @@
 The commands themselves are the schema, so a new flag is a new key with no further code.
 """
 
+import codecs
 import difflib
 import sys
 from collections.abc import Callable, Iterator
@@ -20,6 +21,18 @@ else:
 FORMAT = 1
 JOB_FILE = "sparkfastals.job_file"  # the key in `Context.meta` of the job file's path
 _ALSO_READS = {"retrain": ["fit"], "local": ["launch"], "emr": ["launch"]}
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_BACKSLASHES = "; a path with backslashes needs single quotes"
+_HINTS = (  # by the parser's own words
+    ("Invalid value", "; text needs quotes"),
+    ("Expected newline", "; text needs quotes, and each key a line of its own"),
+    ("Unescaped", _BACKSLASHES),
+    ("Invalid hex", _BACKSLASHES),
+    ("Cannot overwrite", "; a key may stand only once in its table"),
+)
 
 Table = dict[str, Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -61,21 +74,50 @@ def read_job_file(path: str, ctx: click.Context) -> dict[str, Table]:
     file = locate(path)
     if not file.is_file():
         raise InputError(f"The job file {file} does not exist. Check the path.")
-    try:
-        document = tomllib.loads(file.read().to_pybytes().decode("utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    document = _parse(file.read().to_pybytes(), str(file))
+    found = document.pop("format", FORMAT)
+    if type(found) is int and found > FORMAT:
         raise InputError(
-            f"The job file {file} is not valid TOML: {error}. Correct it; text needs quotes."
-        ) from None
-    if (found := document.pop("format", FORMAT)) != FORMAT:
-        raise InputError(
-            f"The job file {file} has format {found!r}, and this release reads format {FORMAT}. "
+            f"The job file {file} has format {found}, and this release reads format {FORMAT}. "
             "Upgrade sparkfastals."
+        )
+    if found != FORMAT:
+        raise InputError(
+            f"In the job file {file}, `format` outside any table is the version of the file's own "
+            f"layout. Write format = {FORMAT}, without quotes; an input's format belongs in [fit]."
         )
     try:
         return dict(_tables(document, ctx.find_root().command, "", ctx))
     except InputError as error:
         raise InputError(f"In the job file {file}: {error}") from None
+    except RecursionError:
+        raise _too_deep(str(file)) from None
+
+
+def _parse(content: bytes, name: str) -> Table:
+    """TOML is UTF-8, but Windows PowerShell and Notepad write other encodings, with a mark."""
+    encoding = next((codec for marks, codec in _MARKS if content.startswith(marks)), "utf-8-sig")
+    resave = f"The job file {name} is not text in UTF-8"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{resave} (see line {line}). Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{resave}. Check the path, or save it as UTF-8.")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise _too_deep(name) from None
+    except ValueError as error:
+        hint = next((hint for sign, hint in _HINTS if sign in str(error)), "")
+        raise InputError(
+            f"The job file {name} is not valid TOML: {error}. Correct it{hint}."
+        ) from None
+
+
+def _too_deep(name: str) -> InputError:
+    return InputError(f"The job file {name} nests lists or tables too deeply. Flatten them.")
 
 
 def _tables(

@@ -58,14 +58,33 @@ def test_flags_override_the_file_and_the_file_overrides_defaults(run, job):
         ("[fit]\nclip = [1]", "clip in [fit] is not valid"),
         ("[fit]\naccelerate = 'no'", "must be true or false"),
         ("fit = 3", "[fit]"),
-        ("[fit]\ninput = ratings.csv", "not valid TOML"),
+        ("[fit]\ninput = ratings.csv", "text needs quotes"),
         ("format = 2", "Upgrade sparkfastals"),
+        ('format = "1"', "Write format = 1, without quotes"),
+        ('format = "csv"', "an input's format belongs in [fit]"),
+        ("format = 0", "Write format = 1"),
+        ('[fit]\ninput = "C:\\data\\x.csv"', "needs single quotes"),
+        ("[fit]\nrank = 1\nrank = 2", "only once"),
+        pytest.param("[fit]\nclip = " + "[" * 5000 + "]" * 5000, "too deeply", id="lists"),
+        pytest.param("[launch.local.conf" + ".a" * 999 + "]\nb = 1", "too deeply", id="tables"),
     ],
 )
 def test_a_mistake_anywhere_in_the_file_is_named(run, job, text, message):
     stderr = run("fit", "ratings.parquet", "--out", "m", "--config", job(text), code=2).stderr
     assert message in stderr
     assert "job.toml" in stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le"])
+def test_a_file_with_a_byte_order_mark_is_read(job, encoding):
+    Path("job.toml").write_bytes('\ufeff[fit]\r\nout = "é"\r\n'.encode(encoding))
+    assert read_job_file("job.toml", click.Context(cli))["fit"] == {"out": "é"}
+
+
+@pytest.mark.parametrize(("encoding", "out"), [("cp1252", "é"), ("utf-16-le", "e")])
+def test_another_encoding_is_named_as_the_cause(run, job, encoding, out):
+    Path("job.toml").write_bytes(f'[fit]\nout = "{out}"\n'.encode(encoding))
+    assert "not text in UTF-8" in run("retrain", "job.toml", code=2).stderr
 
 
 def test_retrain_takes_from_fit_only_what_it_shares(run, job):
