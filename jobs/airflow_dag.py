@@ -33,7 +33,8 @@ with DAG(
 ) as dag:
     retrain = BashOperator(
         task_id="retrain",
-        # A retry has the same run id, so it cannot publish twice.
+        # A retry has the same run id, so it cannot publish twice. After a rejection, mend the
+        # input and clear this task.
         bash_command=f'exec {PROGRAM} retrain --config "$JOB" --run-id "$RUN_ID"',
         env=ENVIRONMENT,
         append_env=True,

@@ -63,7 +63,7 @@ def main() -> None:
             "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
             "AIRFLOW_VAR_SPARKFASTALS_COMMAND": str(SPARKFASTALS),
             "AIRFLOW_VAR_SPARKFASTALS_JOB": str(folder / "job.toml"),
-            "PYTHONPATH": str(ROOT / "jobs"),
+            "PYTHONPATH": os.pathsep.join([str(ROOT / "jobs"), str(ROOT)]),  # this checkout
         }
         migrate = [python, "-m", "airflow", "db", "migrate"]
         subprocess.run(migrate, env=environment, check=True, stdout=subprocess.DEVNULL)

@@ -1,19 +1,19 @@
 """`sparkfastals retrain`."""
 
 import contextlib
-import dataclasses
+import shlex
+from collections.abc import Iterator
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from sparkfastals.cli import options as flags
 from sparkfastals.cli.jobfile import config_option, use_job_file
 from sparkfastals.cli.reading import reading_options
 from sparkfastals.cli.session import Where, engine_options, spark_options
-from sparkfastals.errors import InputError
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.errors import InputError, require
 from sparkfastals.ops.retraining.policy import METRICS, Policy
-from sparkfastals.options import EngineOptions, FitOptions
 
 NOT_PUBLISHED = 3
 
@@ -27,10 +27,38 @@ policy_options = flags.grouped(
     "policy",
     Policy,
     _flag("--holdout", type=float, help="The share of pairs kept out of training, to compare on."),
-    _flag("--metric", type=click.Choice(METRICS), help="The error that is compared."),
-    _flag("--margin", type=float, help="By what share the new model's error may be higher."),
+    _flag(
+        "--metric", type=click.Choice(METRICS), help="What is compared. [default: rmse, or ndcg]"
+    ),
+    _flag("--top", type=int, help="Implicit: the length of the lists that are judged."),
+    _flag(
+        "--margin",
+        type=float,
+        help="By what share the new model may be worse. [default: 0.01; implicit: 0.1]",
+    ),
     _flag("--max-error", type=float, help="Never publish a model with a higher held-out error."),
+    _flag("--min-score", type=float, help="Implicit: never publish a model with a lower score."),
     _flag("--min-entries", type=int, help="Never publish a model trained on fewer entries."),
+    _flag(
+        "--max-decay",
+        type=float,
+        help="By what share it may be worse than on record. [default: 0.05; implicit: 0.2]",
+    ),
+    _flag("--max-gain-loss", type=float, help="What share of the gain over a baseline may go."),
+    _flag("--max-shrink", type=float, help="What share of the entries, users or items may go."),
+    _flag(
+        "--max-unknown", type=float, help="What share of the known ids may give way to new ones."
+    ),
+    _flag(
+        "--max-shift", type=float, help="How far the ratings' mean and spread may move, in spreads."
+    ),
+    _flag(
+        "--max-mismatch",
+        type=float,
+        help="What share of its skill the published model may lose on the new data. "
+        "[default: 0.25; implicit: 0.5]",
+    ),
+    _flag("--lookback", type=int, help="How many versions' records to judge by; 0 for none."),
     _flag("--keep", type=int, help="How many versions to keep."),
     _flag("--warm-start/--no-warm-start", help="Start from the published model."),
 )
@@ -40,10 +68,13 @@ policy_options = flags.grouped(
 @click.argument("job", required=False, is_eager=True, expose_value=False, callback=use_job_file)
 @click.option("--store", "path", required=True, metavar="DIR", help="Where models are published.")
 @click.option("--input", "source", metavar="INPUT", help="All the ratings, old and new.")
-@click.option("--run-id", help="Repeating a finished run changes nothing. [default: a new one]")
+@click.option("--run-id", help="An id is published at most once. [default: a new one]")
 @policy_options
+@click.option("--force", is_flag=True, help="Publish despite the checks, and record that.")
+@click.option("--history", is_flag=True, help="List the store's runs and rollbacks, and stop.")
 @click.option("--rollback", is_flag=True, help="Publish the previous version again, and stop.")
 @click.option("--rollback-to", metavar="RUN_ID", help="Publish that kept version again, and stop.")
+@click.option("--mlflow-experiment", metavar="NAME", help="Log each run to this experiment.")
 @flags.fit_options
 @flags.checkpoint_option
 @reading_options
@@ -54,88 +85,151 @@ policy_options = flags.grouped(
 @flags.json_option
 def retrain(
     path: str,
+    source: str | None,
     run_id: str | None,
+    policy: Policy,
+    force: bool,
+    history: bool,
     rollback: bool,
     rollback_to: str | None,
+    mlflow_experiment: str | None,
+    where: Where,
     as_json: bool,
-    **training: Any,
+    **fitting: Any,
 ) -> None:
     """Fit again as the job file JOB says, and publish the model if it is good enough.
 
     Exits with 0 if the model was published, and with 3 if the old one stays.
     """
-    from sparkfastals.ops.retraining import run as runs
+    from sparkfastals.ops.retraining.journal import new_run_id
     from sparkfastals.ops.retraining.store import Store
 
-    store = Store(path)
-    if rollback or rollback_to:
-        flags.emit(
-            {"status": "rolled back", "run_id": store.roll_back(rollback_to).run_id}, as_json
-        )
-        return
-    if not training["source"]:
-        raise InputError("There is no input. Set `input` in the job file's [fit], or give --input.")
+    _check_actions(force=force, history=history, rollback=rollback or rollback_to is not None)
     if run_id == "":
         raise InputError("--run-id is empty. Give the run a name, or leave the flag out.")
-    run_id = run_id or runs.new_run_id()
-    if record := runs.finished(store, run_id):
+    if rollback_to == "":
+        raise InputError("--rollback-to is empty. Name a run that --history lists as kept.")
+    store = Store(path)
+    if history:
+        return _list(store, as_json)
+    if rollback or rollback_to:
+        done = store.roll_back(rollback_to)
+        facts = {"status": done["status"], "run_id": done["restored"]}
+        return flags.emit(facts | {"withdrawn": done["withdrawn"]}, as_json)
+    if not source:
+        raise InputError("There is no input. Set `input` in the job file's [fit], or give --input.")
+
+    from sparkfastals.ops.retraining.run import Run
+    from sparkfastals.ops.retraining.training import Job
+
+    job = Job(**fitting)
+    if mlflow_experiment:
+        require("mlflow", "mlflow")
+
+    @contextlib.contextmanager
+    def reader() -> Iterator[Any]:
+        with where.session() as session:
+            yield job.read(source, session)
+
+    run_id = run_id or new_run_id()
+    run = Run(store, run_id, job, policy, force)
+    try:
+        outcome = run.execute(reader)
+    except Exception:
+        _log(mlflow_experiment, run.failure, store)
+        raise
+    if outcome.repeated:
         click.echo(f"The run {run_id} has already finished, so nothing is done again.", err=True)
     else:
-        try:
-            record = _run(store, run_id, **training)
-        except Exception as error:
-            runs.record_failure(store, run_id, error)
-            raise
+        _log(mlflow_experiment, outcome.record, store, outcome.folder)
+    _report(outcome.record, as_json)
+
+
+def _report(record: dict[str, Any], as_json: bool) -> None:
+    from sparkfastals.ops.retraining.journal import REJECTED
+
     flags.emit(record if as_json else _brief(record), as_json)
-    if record["status"] == runs.REJECTED:
-        click.echo(f"The new model is not published: {record['reason']}.", err=True)
+    reasons = "".join(f"\n- {one}" for one in record.get("objections") or [record["reason"]])
+    if record.get("forced"):
+        click.echo(f"The new model is published by --force, although:{reasons}", err=True)
+    if record["status"] == REJECTED:
+        remedy = f"If the change is meant, add --force --run-id {shlex.quote(record['run_id'])}."
+        click.echo(f"The new model is not published:{reasons}\n{remedy}", err=True)
         click.get_current_context().exit(NOT_PUBLISHED)
 
 
-def _run(
-    store: Any,
-    run_id: str,
-    source: str,
-    policy: Policy,
-    options: FitOptions,
-    checkpoint: str | None,
-    reading: ReadOptions,
-    where: Where,
-    engine: EngineOptions,
-    progress: bool | None,
-) -> dict[str, Any]:
-    from sparkfastals.api import fitting
-    from sparkfastals.api.observing import observe, read_entries
-    from sparkfastals.core.locations import locate
-    from sparkfastals.ops.retraining import run as runs
-    from sparkfastals.ops.retraining.store import file_name
-    from sparkfastals.tuning.checkpoint import retained
-
-    # A folder for each run, so that what a failed run left cannot stop the next one.
-    folder = locate(checkpoint) / file_name(run_id) if checkpoint else None
-
-    def fit(entries: Any, start: Any) -> Any:
-        with observe(entries, reading, engine) as data:
-            click.echo(f"Training on {data}", err=True)
-            settings = dataclasses.asdict(options)
-            return fitting.fit(
-                data, warm_start=start, checkpoint=kept, progress=progress, **settings
+def _check_actions(**actions: bool) -> None:
+    asked = [f"--{name}" for name, given in actions.items() if given]
+    if len(asked) > 1:
+        raise InputError(f"{' and '.join(asked)} do different things. Give only one.")
+    source = click.get_current_context().get_parameter_source
+    for name in ("force", "history"):
+        if actions[name] and source(name) == ParameterSource.DEFAULT_MAP:
+            raise InputError(
+                f"`{name}` in a job file would hold for every night. Remove it, and give --{name} "
+                "on the command line."
             )
 
-    with retained(folder) as kept, where.session() as session:
-        entries = read_entries(source, reading, session)
-        record = runs.retrain(store, run_id, entries, fit, policy, engine.staging)
-    if folder and not folder.children():
-        with contextlib.suppress(OSError):
-            folder.filesystem.delete_dir(folder.path)
-    return record
+
+def _log(experiment: str | None, record: Any, store: Any, folder: str | None = None) -> None:
+    """The verdict stands, whatever MLflow does."""
+    if not (experiment and record):
+        return
+    from sparkfastals.core.locations import redact
+
+    try:
+        from sparkfastals.mlflow import _log_run
+
+        settings = {name: record[name] for name in ("options", "policy")}
+        facts = {name: value for name, value in record.items() if name not in settings}
+        _log_run(experiment, facts, settings, store.open(folder) if folder else None)
+    except Exception as error:
+        cause = redact(f"{type(error).__name__}: {error}")
+        remedy = "Check MLFLOW_TRACKING_URI and the experiment; the store has the run's record."
+        click.echo(f"warning: The run is not logged to MLflow ({cause}). {remedy}", err=True)
+
+
+def _metrics(record: dict[str, Any]) -> dict[str, Any]:
+    names = "new", "old", "baseline"
+    return {name: (record.get(name) or {}).get(record.get("metric")) for name in names}
 
 
 def _brief(record: dict[str, Any]) -> dict[str, Any]:
-    metric, new, old = record["metric"], record["new"], record["old"]
-    return {key: record[key] for key in ("run_id", "status", "compared_with")} | {
-        f"new {metric}": new[metric],
-        f"old {metric}": old and old[metric],
-        "held out": new["count"],
-        "seconds": record["seconds"],
+    return (
+        {key: record[key] for key in ("run_id", "status", "compared_with")}
+        | {f"{name} {record['metric']}": value for name, value in _metrics(record).items()}
+        | {"held out": record["new"]["count"], "seconds": record["seconds"]}
+    )
+
+
+def _list(store: Any, as_json: bool) -> None:
+    records, pointer = store.history(), store.pointer()
+    if not records:
+        raise InputError(f"No run is recorded in {store.root}. Check --store.")
+    facts = {
+        "current": pointer and pointer.current.run_id,
+        "kept": [version.run_id for version in pointer.versions] if pointer else [],
     }
+    flags.emit(facts | {"runs": records if as_json else list(map(_row, records))}, as_json)
+    notes = [f"{record['run_id']}: {note}" for record in records if (note := _note(record))]
+    if notes and not as_json:
+        click.echo("\n".join(["", *notes]))
+
+
+def _row(record: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "time (UTC)": record["time"][:19].replace("T", " "),
+        "run": record["run_id"],
+        "status": "forced" if record.get("forced") else record["status"],
+        "metric": record.get("metric"),
+        **_metrics(record),
+        **{name: record.get("fit", {}).get(name) for name in ("entries", "users", "items")},
+    }
+
+
+def _note(record: dict[str, Any]) -> str | None:
+    if "restored" in record:
+        return f"restored {record['restored']}, withdrew {', '.join(record['withdrawn']) or 'none'}"
+    if record.get("forced"):
+        return f"forced, although {'; '.join(record['objections'])}"
+    return record["reason"] and f"{record['status']}: {record['reason']}"

@@ -3,14 +3,14 @@
 import json
 import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
 
 FORMAT = "sparkfastals store"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 POINTER = "current.json"
 VERSIONS = "versions"
 FOLDER_NAME = re.compile(r"(\d{8}T\d{6}Z)-[0-9a-f]{12}")
@@ -25,6 +25,7 @@ class Version:
     unseen: float  # the held-out share that neither this model nor an ancestor was trained on
     replaced: str | None  # the run that was published before this one
     record: dict[str, Any]  # the run's metrics
+    sample: str = ""  # of its data's rows, as packed hashes
 
     def __post_init__(self) -> None:
         if not FOLDER_NAME.fullmatch(self.folder) or not 0 < self.unseen < 1:
@@ -32,9 +33,22 @@ class Version:
 
 
 @dataclass(frozen=True)
+class Withdrawal:
+    """A run that was rolled back, and what would repeat it: see ops/retraining/withdrawal.py."""
+
+    run_id: str
+    digest: str | None = None
+    added: str = ""
+    removed: str = ""
+    options: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True)
 class Pointer:
     current: Version
     versions: list[Version]  # those that are kept, newest first, the current one among them
+    pinned: str | None = None  # the run that the last rollback restored, which is never pruned
+    withdrawn: list[Withdrawal] = field(default_factory=list)
 
     def find(self, run_id: str | None) -> Version | None:
         return next((version for version in self.versions if version.run_id == run_id), None)
@@ -51,7 +65,9 @@ def read_pointer(store: Location) -> Pointer | None:
         if document["format_version"] <= FORMAT_VERSION:
             versions = [Version(**entry) for entry in document["versions"]]
             by_folder = {f"{VERSIONS}/{version.folder}": version for version in versions}
-            return Pointer(by_folder[document["current"]], versions)
+            withdrawn = [Withdrawal(**entry) for entry in document.get("withdrawn", [])]
+            current = by_folder[document["current"]]
+            return Pointer(current, versions, document.get("pinned"), withdrawn)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(
             f"{store / POINTER} is damaged ({error}). Restore a copy; meanwhile each folder in "
@@ -66,6 +82,8 @@ def write_pointer(store: Location, pointer: Pointer) -> None:
         "format_version": FORMAT_VERSION,
         "current": f"{VERSIONS}/{pointer.current.folder}",
         "versions": [asdict(version) for version in pointer.versions],
+        "pinned": pointer.pinned,
+        "withdrawn": [asdict(withdrawal) for withdrawal in pointer.withdrawn],
     }
     (store / POINTER).write(json.dumps(document, indent=1, allow_nan=False).encode())
 

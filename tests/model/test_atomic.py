@@ -53,6 +53,10 @@ def test_a_kill_or_a_failed_write_at_any_point(start, models, which, tmp_path, f
     start("interrupt", fault, action, *paths, program=FAULTS).finish()
     struck = sorted((tmp_path / "struck").iterdir())
     assert_switches_once([which(folder) for folder in struck])
+    if action != "save" and fault != "die_at_change":  # a writer that lives clears up
+        for folder in struck:
+            for version in (folder / "versions").iterdir():
+                assert which(version) in ("old", "new")
     for folder in struck:  # and what was left does not hinder the next writer
         write(old, folder)
         assert which(folder) == "old"

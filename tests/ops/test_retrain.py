@@ -6,56 +6,18 @@ from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
+import pyarrow.csv
 import pytest
 
 import sparkfastals as sf
 from sparkfastals.core.entries import Entries
 from sparkfastals.ops.retraining import holdout
-from sparkfastals.ops.retraining import run as runs
 from sparkfastals.ops.retraining import store as stores
-from sparkfastals.ops.retraining.policy import Policy
 from sparkfastals.ops.retraining.store import Store
+from tests.ops.project import USELESS, Project, rated
 
 ROOT = Path(__file__).parents[2]
-USELESS = ["--lambda", 1e6]
-
-
-class Project:
-    def __init__(self, run, folder, ratings):
-        self._run, self.store = run, folder / "store"
-        self.input, self.job = folder / "ratings.parquet", folder / "job.toml"
-        self.job.write_text(
-            f"[fit]\ninput = {json.dumps(str(self.input))}\nrank = 16\nlambda = 8\n"
-            f"[retrain]\nstore = {json.dumps(str(self.store))}\n"
-        )
-        self.receive(ratings)
-
-    def receive(self, table):
-        pq.write_table(table, self.input)
-
-    def retrain(self, run_id, *flags, code=0):
-        result = self._run("retrain", self.job, "--run-id", run_id, "--json", *flags, code=code)
-        return result.stderr if code == 2 else json.loads(result.stdout)
-
-    def roll_back(self, *flags):
-        return self.retrain("unused", *(flags or ["--rollback"]))["run_id"]
-
-    def files(self):
-        return {file: file.read_bytes() for file in self.store.rglob("*") if file.is_file()}
-
-    def kept(self):
-        return [version.run_id for version in Store(str(self.store)).pointer().versions]
-
-
-@pytest.fixture
-def project(run, awkward, ratings):
-    return Project(run, awkward, ratings)
-
-
-def rated(table, values):
-    return table.set_column(2, table.column_names[2], pa.array(values))
+STORED = ROOT / "tests" / "stored"
 
 
 def held_out(table, share=0.05):
@@ -101,7 +63,7 @@ def test_no_held_out_rating_reaches_any_generation(run, tmp_path, ratings, same)
         project = Project(run, tmp_path / name, table)
         for size in (8000, 12_000, 16_000):
             project.receive(table[:size])
-            project.retrain(size, "--lambda", "auto")
+            project.retrain(size, "--lambda", "auto", "--force")
         descendants.append(sf.load(project.store))
     assert same(*descendants)
 
@@ -146,6 +108,7 @@ def test_a_retry_repeats_the_verdict_and_changes_nothing(project):
     run_id = "scheduled__2026-01-01T03:00:00+00:00/../É"
     published, rejected = project.retrain(run_id), project.retrain("bad", *USELESS, code=3)
     before = project.files()
+    assert project.retrain("bad", *USELESS, code=3) == rejected
     project.input.unlink()
     assert project.retrain(run_id) == published
     assert project.retrain("bad", code=3) == rejected
@@ -178,7 +141,7 @@ def test_the_last_versions_are_kept_and_can_be_published_again(project, same):
     assert "one of: d, c, b" in project.retrain("x", "--rollback", code=2)
     assert project.retrain("d")["status"] == "published"  # a late retry does not undo the rollback
     assert same(sf.load(project.store), models["b"])
-    assert project.retrain("e")["compared_with"] == "b"
+    assert project.retrain("e", "--lambda", 9.5)["compared_with"] == "b"
     assert project.roll_back() == "b"  # not d, which was withdrawn
     assert project.roll_back("--rollback-to", "d") == "d"
     assert same(sf.load(project.store), models["d"])
@@ -209,24 +172,6 @@ def test_leftovers_go_only_after_a_day(project, models, monkeypatch):
         store.publish(stalled, store.pointer(), 5)
 
 
-@pytest.mark.parametrize(("rival", "status"), [(8, "rejected"), (30, "published")])
-def test_an_overtaken_run_is_compared_with_the_newcomer(project, ratings, rival, status):
-    project.retrain("first", *USELESS)
-
-    class Overtaken(Store):
-        def stage(self, model):
-            project.retrain("rival", "--lambda", rival)
-            return super().stage(model)
-
-    def fit(entries, start):
-        return sf.fit(entries, rank=16, lam=16, warm_start=start)
-
-    data = Entries(ratings.rename_columns(["user", "item", "rating"]), "test")
-    record = runs.retrain(Overtaken(str(project.store)), "slow", data, fit, Policy())
-    assert (record["status"], record["compared_with"]) == (status, "rival")
-    assert len(list((project.store / "versions").iterdir())) == len(project.kept())
-
-
 def test_first_runs_at_once_leave_one_of_them_published(start, project):
     one, other = (
         start("retrain", project.job, "--run-id", run_id, *flags)
@@ -253,7 +198,7 @@ def test_a_folder_with_other_things_in_it_is_not_taken_over(project, run, models
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 1', '"format_version": 2', "from a newer sparkfastals"),
+        ('"format_version": 2', '"format_version": 3', "from a newer sparkfastals"),
         ('"versions"', "", "current.json is damaged"),
         ('"folder": "', '"folder": "../../', "current.json is damaged"),
     ],
@@ -268,12 +213,31 @@ def test_a_bad_pointer_is_refused(project, old, new, message):
 
 
 def test_a_store_of_the_first_format_still_works(project):
-    shutil.copytree(ROOT / "tests" / "stored" / "store-1", project.store)
+    shutil.copytree(STORED / "store-1", project.store)
     assert sf.load(project.store).lam == 1
     assert project.retrain("second")["new"]["count"] > 0  # answered from the stored record
     assert project.roll_back() == "first"
     assert sf.load(project.store).lam == 2
-    assert project.retrain("third")["warm_start"] == "first"
+    project.receive(pyarrow.csv.read_csv(STORED / "ratings.csv"))
+    assert project.retrain("third", "--lambda", 2)["warm_start"] == "first"
+    assert [record["format_version"] for record in project.history()] == [1, 1, 2, 2]
+
+
+def test_a_store_of_the_second_format_still_works(project):
+    shutil.copytree(STORED / "store-2", project.store)
+    table = pyarrow.csv.read_csv(STORED / "ratings.csv")
+    assert sf.load(project.store).lam == 2
+    statuses = [record["status"] for record in project.history()]
+    assert statuses == ["published", "rejected", "published", "rolled back"]
+    flags = "--lambda", 2, "--keep", 1
+    withdrawn = rated(table, 20 * table["rating"].to_numpy())
+    project.receive(withdrawn)
+    assert "its data is that of the run second" in project.retrain("a", *flags, code=3)["reason"]
+    project.receive(withdrawn[1:])
+    assert "still has the changes" in project.retrain("b", *flags, code=3)["reason"]
+    project.receive(table)
+    assert project.retrain("c", *flags)["compared_with"] == "first"
+    assert project.kept() == ["c", "first"]
 
 
 def test_everything_on_s3_and_no_secret_anywhere(run, bucket, project, same):
@@ -293,19 +257,31 @@ def test_everything_on_s3_and_no_secret_anywhere(run, bucket, project, same):
     assert same(sf.load(uri("my $tore")), sf.load(project.store))
     files = bucket.files()
     assert not [key for key in files if key.startswith("ck/")]
-    assert len([key for key in files if key.startswith("my $tore/runs/")]) == 4
+    assert len([key for key in files if key.startswith("my $tore/runs/")]) == 5
     assert b"hunter22" not in said.encode() + b"".join(files.values())
 
 
-def test_spark_continues_a_store_that_was_begun_in_process(spark, project, ratings):
+@pytest.fixture(params=["spark", "connect"])
+def cluster(request):
+    """The flags that run a command on Spark."""
+    request.getfixturevalue(request.param)
+    if request.param == "spark":
+        return "--master", "local[2]"
+    return "--remote", request.getfixturevalue("connect_url")
+
+
+def test_spark_continues_a_store_that_was_begun_in_process(cluster, project, ratings):
     project.receive(ratings[:9000])
     project.retrain("local")
     project.receive(ratings)
-    on_spark = project.retrain("spark", "--master", "local[2]")
+    on_spark = project.retrain("spark", *cluster)
     project.roll_back()
-    in_process = project.retrain("again")
-    assert (on_spark["fit"]["engine"], on_spark["warm_start"]) == ("spark", "local")
-    for name in ("new", "old"):
+    assert "its data is that of the run spark" in project.retrain("again", code=3)["reason"]
+    in_process = project.retrain("again", "--force")
+    assert on_spark["fit"]["engine"] != "local"
+    assert on_spark["warm_start"] == "local"
+    assert on_spark["data"].pop("digest") == in_process["data"].pop("digest")
+    for name in ("new", "old", "baseline", "data"):
         assert on_spark[name] == pytest.approx(in_process[name], rel=1e-4)
 
 

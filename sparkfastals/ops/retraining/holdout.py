@@ -38,6 +38,15 @@ def held_out(entries: Data, share: float) -> Data:
     return part
 
 
+def of_some_users(entries: Data, share: float) -> Data:
+    """The entries of a fixed share of the users."""
+    limit = int(share * _PRIME)
+    if isinstance(entries, SparkEntries):
+        return replace(entries, frame=entries.frame.where(_place(_on_spark("user"), 0) < limit))
+    sums, users = _checksums(entries.table["user"])
+    return replace(entries, table=entries.table.filter(pa.array((_place(sums, 0) < limit)[users])))
+
+
 def _select(entries: Data, share: float, held: bool) -> Data:
     limit = int(share * _PRIME)
     if isinstance(entries, SparkEntries):
@@ -55,11 +64,15 @@ def _place(user: Any, item: Any) -> Any:
     return (mixed * mixed + item) % _PRIME
 
 
-def _held_on_spark(limit: int) -> Any:
+def _on_spark(column: str) -> Any:
     from pyspark.sql import functions as f
 
-    checksums = (f.crc32(f.col(name).cast("string").cast("binary")) for name in ("user", "item"))
-    return (_place(*checksums) < limit).eqNullSafe(True)  # the fit must see a null id, to refuse it
+    return f.crc32(f.col(column).cast("string").cast("binary"))
+
+
+def _held_on_spark(limit: int) -> Any:
+    place = _place(_on_spark("user"), _on_spark("item"))
+    return (place < limit).eqNullSafe(True)  # the fit must see a null id, to refuse it
 
 
 def _held_in_process(table: pa.Table, limit: int) -> np.ndarray:

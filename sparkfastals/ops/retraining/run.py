@@ -1,126 +1,214 @@
-"""One retraining run: fit, compare with the published model, and publish or reject."""
+"""One retraining run: fit, judge, and publish or reject."""
 
 import contextlib
+import json
 import time
-import uuid
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from sparkfastals._version import __version__
+from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.locations import redact
-from sparkfastals.errors import InputError
+from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.model.data import ModelData, summary
-from sparkfastals.model.pointer import Version
-from sparkfastals.ops.retraining import holdout
+from sparkfastals.model.pointer import Pointer, Version
+from sparkfastals.ops.retraining import gate, holdout
+from sparkfastals.ops.retraining.attempts import Attempt
 from sparkfastals.ops.retraining.holdout import Data
+from sparkfastals.ops.retraining.journal import (
+    FAILED,
+    PUBLISHED,
+    REJECTED,
+    Record,
+    new_record,
+    stamp,
+)
 from sparkfastals.ops.retraining.policy import Policy
-from sparkfastals.ops.retraining.store import Store, now
-from sparkfastals.scoring.errors import evaluate
-from sparkfastals.scoring.spark.shipping import Staging
+from sparkfastals.ops.retraining.samples import pack
+from sparkfastals.ops.retraining.store import Store
+from sparkfastals.ops.retraining.survey import survey
+from sparkfastals.ops.retraining.training import Fitted, Job
+from sparkfastals.ops.retraining.withdrawal import brought_back, digest_of
 
-RECORD_FORMAT = 1
-PUBLISHED, REJECTED, FAILED = "published", "rejected", "failed"
-
-Record = dict[str, Any]
-Fit = Callable[[Data, ModelData | None], ModelData]  # from training entries and a warm start
+Published = tuple[Version, ModelData]
 
 
 @dataclass(frozen=True)
-class _Candidate:
-    model: ModelData
-    unseen: float
-    warm_start: str | None
-    began: float
+class Outcome:
+    record: Record
+    repeated: bool = False  # the verdict of another attempt at this run
+    folder: str | None = None  # of the version that this attempt published
 
 
-def new_run_id() -> str:
-    return f"{now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
+class Run:
+    def __init__(
+        self, store: Store, run_id: str, job: Job, policy: Policy, force: bool = False
+    ) -> None:
+        self._store, self._id, self._job, self._force = store, run_id, job, force
+        self._policy = policy.settled(job.options.implicit)
+        self._settings = _as_stored({"options": job.settings(), "policy": asdict(self._policy)})
+        self._digest: str | None = None
+        self.failure: Record | None = None
 
+    def execute(self, reader: Callable[[], contextlib.AbstractContextManager[Data]]) -> Outcome:
+        """`reader` opens the input, and Spark with it. A run that has published needs neither."""
+        earlier = self._store.read_run(self._id)
+        if earlier and earlier["status"] == PUBLISHED:
+            self._store.note(earlier)
+            return Outcome(earlier, repeated=True)
+        try:
+            return self._attempt(reader, earlier)
+        except Exception as error:
+            with contextlib.suppress(OSError, InputError):  # never hide the error itself
+                if outcome := self._despite(error, earlier):
+                    return outcome
+            raise
 
-def finished(store: Store, run_id: str) -> Record | None:
-    """The record of this run if an earlier attempt reached a verdict."""
-    record = store.read_run(run_id)
-    if record is None or record.get("status") not in (PUBLISHED, REJECTED):
+    def _despite(self, error: Exception, earlier: Record | None) -> Outcome | None:
+        """A verdict that stands although this attempt failed. Else the failure is recorded."""
+        # Only our own messages are known to be free of secrets.
+        reason = redact(str(error)) if isinstance(error, InputError) else type(error).__name__
+        latest = self._store.read_run(self._id)
+        if latest and (latest["status"] == PUBLISHED or self._would_repeat(latest)):
+            return Outcome(latest, repeated=True)
+        unread = self._digest is None and isinstance(error, InputError) and not self._force
+        if unread and earlier and earlier["status"] == REJECTED:
+            warnings.warn(f"The earlier verdict stands. {reason}", DataWarning, stacklevel=2)
+            return Outcome(earlier, repeated=True)
+        self.failure = new_record(self._id, FAILED, reason) | self._settings
+        self._store.journal.write(self.failure)
         return None
-    store.write_run(record)
-    return record
+
+    def _would_repeat(self, record: Record) -> bool:
+        same = all(record.get(key) == value for key, value in self._settings.items())
+        rejected = record["status"] == REJECTED and not self._force
+        return rejected and same and digest_of(record) == self._digest
+
+    def _attempt(self, reader: Callable[[], Any], earlier: Record | None) -> Outcome:
+        store, job, policy = self._store, self._job, self._policy
+        store.check_writable()
+        self._first = store.pointer()
+        self._began, self._clock = stamp(), time.perf_counter()
+        with reader() as data:
+            self._data, self._survey = data, survey(data, job.options.implicit)
+            self._digest = self._survey.facts()["digest"]
+            if earlier and self._would_repeat(earlier):
+                return Outcome(earlier, repeated=True)
+            start = self._comparable(self._published()) if policy.warm_start else None
+            self._start = start[0] if start else None
+            work = (
+                self._digest,
+                self._settings["options"],
+                policy.holdout,
+                start and start[0].run_id,
+            )
+            attempt = Attempt(job.checkpoint, self._id, work) if job.checkpoint else None
+            with job.fitted(
+                holdout.training(data, policy.holdout),
+                start[1] if start else None,
+                attempt.begin() if attempt else None,
+                self._survey.facts()["spread"],
+            ) as fitted:
+                outcome = self._decide(fitted)
+        if attempt:
+            attempt.end(outcome.record["status"] == PUBLISHED)
+        return outcome
+
+    def _published(self) -> Published | None:
+        return self._store.published(parted=isinstance(self._data, SparkEntries))
+
+    def _comparable(self, published: Published | None) -> Published | None:
+        same_kind = published and published[1].options.implicit == self._job.options.implicit
+        return published if same_kind else None
+
+    @property
+    def _unseen(self) -> float:
+        """A warm start inherits whatever its ancestors were trained on."""
+        return min(self._policy.holdout, self._start.unseen if self._start else 1)
+
+    def _decide(self, fitted: Fitted) -> Outcome:
+        store, folder = self._store, None
+        with contextlib.ExitStack() as stack:
+            while True:  # again only if another run publishes, or rolls back, in the meantime
+                pointer, rival = store.pointer(), self._published()
+                if (twin := store.read_run(self._id)) and twin["status"] == PUBLISHED:
+                    return Outcome(twin, repeated=True)
+                try:
+                    record, released = self._judge(fitted, pointer, rival)
+                except Exception:
+                    if store.pointer() == pointer:
+                        raise
+                    continue  # the rival's parts may have been pruned while they were read
+                if record["status"] == REJECTED:
+                    store.journal.write(record)
+                    return Outcome(record)
+                if folder is None:
+                    folder = store.stage(fitted.model)
+                    stack.enter_context(store.unless_published(folder))
+                sample = pack(self._survey.sample)
+                version = Version(
+                    self._id, folder, self._unseen, record["compared_with"], record, sample
+                )
+                if store.pointer() == pointer:
+                    store.publish(version, pointer, self._policy.keep, released)
+                    store.note(record)
+                    return Outcome(record, folder=folder)
+
+    def _judge(
+        self, fitted: Fitted, pointer: Pointer | None, rival: Published | None
+    ) -> tuple[Record, list[str]]:
+        """The record, and the withdrawn runs that this one brings back."""
+        record = self._measured(fitted, rival)
+        lineage = self._store.lineage(rival[0], self._policy.lookback) if rival else []
+        if rival and "span" not in lineage[0]:
+            lineage[0] = lineage[0] | {"span": _span(rival[1])}
+        returning = {
+            withdrawal.run_id: objection
+            for withdrawal in (pointer.withdrawn if pointer else ())
+            if (objection := brought_back(withdrawal, record, self._survey.sample))
+        }
+        objections = [*returning.values(), *gate.objections(record, lineage)]
+        if overtaken := bool(rival and self._is_overtaken_by(rival[0])):
+            newer = f"the run {record['compared_with']} read its input later, and has published"
+            objections.insert(0, f"{newer} meanwhile (--force on a new attempt allows that)")
+        if objections and (overtaken or not self._force):
+            record |= {"status": REJECTED, "reason": "; ".join(objections)}
+        forced = bool(objections) and record["status"] == PUBLISHED
+        return record | {"objections": objections, "forced": forced}, list(returning)
+
+    def _is_overtaken_by(self, rival: Version) -> bool:
+        """Clocks decide only between runs that overlap, so a wrong one blocks no later run."""
+        is_new = not (self._first and self._first.find(rival.run_id))
+        later = rival.record.get("began", rival.record["time"]) > self._began
+        return is_new and later and digest_of(rival.record) != self._digest
+
+    def _measured(self, fitted: Fitted, rival: Published | None) -> Record:
+        data, policy, other = self._data, self._policy, self._comparable(rival)
+        share = min(self._unseen, other[0].unseen if other else 1)
+        measures = self._job.measures(fitted, other[1] if other else None, data, share, policy)
+        if measures["old"] and measures["old"]["count"] != measures["new"]["count"]:
+            raise InputError(f"{data.description} changed during the run. Retrain on a fixed copy.")
+        return new_record(self._id, PUBLISHED) | {
+            "began": self._began,
+            "seconds": time.perf_counter() - self._clock,
+            "input": redact(data.description),
+            "data": self._survey.facts(),
+            "span": _span(fitted.model),
+            "warm_start": self._start.run_id if self._start else None,
+            "compared_with": rival[0].run_id if rival else None,
+            "holdout": share,
+            "metric": policy.metric,
+            "margin": policy.margin,
+            **measures,
+            "fit": summary(fitted.model),
+            **self._settings,
+        }
 
 
-def record_failure(store: Store, run_id: str, error: Exception) -> None:
-    with contextlib.suppress(OSError, InputError):  # never hide the error itself
-        if finished(store, run_id) is None:
-            # Only our own messages are known to be free of secrets.
-            reason = redact(str(error)) if isinstance(error, InputError) else type(error).__name__
-            store.write_run(_record(run_id, FAILED, reason))
+def _span(model: ModelData) -> float:
+    return model.training.high - model.training.low
 
 
-def retrain(
-    store: Store, run_id: str, data: Data, fit: Fit, policy: Policy, staging: Staging = None
-) -> Record:
-    began = time.perf_counter()
-    start = store.published() if policy.warm_start else None
-    # A warm start inherits whatever its ancestors were trained on.
-    unseen = min(policy.holdout, start[0].unseen) if start else policy.holdout
-    model = fit(holdout.training(data, policy.holdout), start[1] if start else None)
-    candidate = _Candidate(model, unseen, start[0].run_id if start else None, began)
-    folder = None
-    while True:  # again only if another run publishes in the meantime
-        rival = store.published()
-        if rival and (twin := finished(store, run_id)):
-            record = twin
-            break
-        record = _judge(run_id, candidate, rival, data, policy, staging)
-        if record["status"] == REJECTED:
-            break
-        folder = folder or store.stage(model)
-        pointer = store.pointer()
-        if (pointer and pointer.current) == (rival and rival[0]):
-            version = Version(run_id, folder, unseen, record["compared_with"], record)
-            store.publish(version, pointer, policy.keep)
-            folder = None
-            break
-    if folder:
-        store.discard(folder)
-    store.write_run(record)
-    return record
-
-
-def _judge(
-    run_id: str,
-    candidate: _Candidate,
-    rival: tuple[Version, ModelData] | None,
-    data: Data,
-    policy: Policy,
-    staging: Staging,
-) -> Record:
-    share = min(candidate.unseen, rival[0].unseen) if rival else candidate.unseen
-    held_out = holdout.held_out(data, share)
-    new = evaluate(candidate.model, held_out, staging)
-    old = evaluate(rival[1], held_out, staging) if rival else None
-    if old and old["count"] != new["count"]:
-        raise InputError(f"{data.description} changed during the run. Retrain on a fixed copy.")
-    objection = policy.objection(new, old, candidate.model.training.entries)
-    return _record(run_id, REJECTED if objection else PUBLISHED, objection) | {
-        "seconds": time.perf_counter() - candidate.began,
-        "input": redact(data.description),
-        "warm_start": candidate.warm_start,
-        "compared_with": rival[0].run_id if rival else None,
-        "holdout": share,
-        "metric": policy.metric,
-        "margin": policy.margin,
-        "new": new,
-        "old": old,
-        "fit": summary(candidate.model),
-    }
-
-
-def _record(run_id: str, status: str, reason: str | None) -> Record:
-    return {
-        "format_version": RECORD_FORMAT,
-        "written_by": __version__,
-        "run_id": run_id,
-        "status": status,
-        "reason": reason,
-        "time": now().isoformat(timespec="seconds"),
-    }
+def _as_stored(value: dict[str, Any]) -> dict[str, Any]:
+    return json.loads(json.dumps(value), parse_constant=str)  # an end of `clip` may be infinite

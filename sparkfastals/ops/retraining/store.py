@@ -4,21 +4,19 @@ It needs no lock and no rename, so it works on object stores, and a killed run b
 rules keep the pointer on a whole model however runs interleave:
 
 1. A writer points only at a folder that it has just written itself. A rollback, too, writes a copy.
-2. A folder is deleted only once it has been current and been replaced, or when it is a day old and
-   was never listed. By rule 1 neither kind can become current.
+2. A folder is deleted only once it has been current and been replaced, or by its own writer, or
+   when it is a day old and was never listed. By rule 1 none of these can become current.
 """
 
 import contextlib
-import hashlib
-import json
-import re
 import uuid
+import warnings
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta, timezone
-from typing import Any
 
-from sparkfastals.core.locations import Location, locate
-from sparkfastals.errors import InputError
+from sparkfastals.core.locations import Location, locate, redact
+from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.pointer import (
     FOLDER_NAME,
@@ -26,12 +24,22 @@ from sparkfastals.model.pointer import (
     VERSIONS,
     Pointer,
     Version,
+    Withdrawal,
     read_pointer,
     write_pointer,
 )
-from sparkfastals.model.storage import load, save
+from sparkfastals.model.storage import check_destination, load, save
+from sparkfastals.ops.retraining.journal import (
+    PUBLISHED,
+    ROLLED_BACK,
+    RUNS,
+    Journal,
+    Record,
+    new_record,
+    now,
+)
+from sparkfastals.ops.retraining.withdrawal import withdraw
 
-RUNS = "runs"
 _STAMP = "%Y%m%dT%H%M%SZ"
 _ABANDONED_AFTER = timedelta(hours=24)
 _PUBLISH_WITHIN = timedelta(hours=12)  # which leaves room for clocks that disagree
@@ -40,6 +48,7 @@ _PUBLISH_WITHIN = timedelta(hours=12)  # which leaves room for clocks that disag
 class Store:
     def __init__(self, path: str | Location) -> None:
         self.root = locate(path)
+        self.journal = Journal(self.root)
         foreign = [self.root.name] if self.root.is_file() else self.root.children()
         foreign = [name for name in foreign if not name.startswith((VERSIONS, RUNS, POINTER, "."))]
         if foreign and self.pointer() is None:
@@ -51,33 +60,56 @@ class Store:
     def pointer(self) -> Pointer | None:
         return read_pointer(self.root)
 
-    def published(self) -> tuple[Version, ModelData] | None:
+    def published(self, parted: bool = True) -> tuple[Version, ModelData] | None:
         """The current version with its model."""
         while (pointer := self.pointer()) is not None:
             try:
-                return pointer.current, load(self._folder(pointer.current.folder))
+                return pointer.current, self.open(pointer.current.folder, parted)
             except (InputError, OSError):
                 if self.pointer() == pointer:
                     raise
         return None
 
+    def open(self, folder: str, parted: bool = True) -> ModelData:
+        """With `parted`, a side that is stored in parts stays there."""
+        return load(self._folder(folder), parted)
+
+    def check_writable(self) -> None:
+        check_destination(self._folder(_new_name()))
+
     def stage(self, model: ModelData) -> str:
         """Write a model to a new folder, which readers do not see yet, and return its name."""
-        name = f"{now():{_STAMP}}-{uuid.uuid4().hex[:12]}"
-        save(model, self._folder(name))
+        name = _new_name()
+        try:
+            save(model, self._folder(name))
+        except BaseException:
+            self.discard(name)
+            raise
         return name
 
-    def publish(self, version: Version, previous: Pointer | None, keep: int) -> None:
-        """Make a staged version current, and keep the `keep` newest."""
-        older = previous.versions if previous else []
-        kept = [version, *(other for other in older if other.run_id != version.run_id)][:keep]
-        self._point(Pointer(version, kept))
-        for dropped in {other.folder for other in older} - {other.folder for other in kept}:
-            self.discard(dropped)
+    def publish(
+        self, version: Version, previous: Pointer | None, keep: int, released: Collection[str] = ()
+    ) -> None:
+        """Make a staged version current. The withdrawals of the `released` runs end."""
+        previous = previous or Pointer(version, [])
+        withdrawn = {withdrawal.run_id for withdrawal in previous.withdrawn}
+        older = [other for other in previous.versions if other.run_id != version.run_id]
+        best = sorted(older, key=lambda other: other.run_id in withdrawn)[: keep - 1]
+        kept = [other for other in older if other in best or other.run_id == previous.pinned]
+        # The fault is mended now, and only the very same data would bring it back.
+        standing = [
+            Withdrawal(w.run_id, w.digest) for w in previous.withdrawn if w.run_id not in released
+        ]
+        self._point(Pointer(version, [version, *kept], previous.pinned, standing))
+        for dropped in previous.versions:
+            if dropped not in kept:
+                self.discard(dropped.folder)
+                if dropped.record:
+                    self.note(dropped.record)  # in case its run was killed before it could
         with contextlib.suppress(OSError):
             self._sweep()
 
-    def roll_back(self, run_id: str | None) -> Version:
+    def roll_back(self, run_id: str | None) -> Record:
         """Publish a kept version again: by default, the one that the current version replaced."""
         if (pointer := self.pointer()) is None:
             raise InputError(f"Nothing is published in {self.root}. Check --store.")
@@ -87,36 +119,81 @@ class Store:
                 f"{self.root} keeps no version {wanted}. Give --rollback-to one of: "
                 f"{', '.join(version.run_id for version in pointer.versions)}."
             )
-        if target == pointer.current:
-            return target
-        copy = replace(target, folder=self.stage(load(self._folder(target.folder))))
-        latest = (self.pointer() or pointer).versions
-        if target not in latest:  # a run has published meanwhile
-            latest = [*(other for other in latest if other.run_id != target.run_id), target]
-        self._point(Pointer(copy, [copy if other == target else other for other in latest]))
-        return copy
+        undone: list[Version] = []
+        if target != pointer.current:
+            copy = replace(target, folder=self.stage(self.open(target.folder)))
+            with self.unless_published(copy.folder):
+                undone = self._restore(copy, self.pointer() or pointer)
+        record = new_record(f"rollback-{uuid.uuid4().hex[:8]}", ROLLED_BACK)
+        record |= {"restored": target.run_id, "withdrawn": [version.run_id for version in undone]}
+        if target != pointer.current:
+            self.note(record)
+        return record
+
+    def _restore(self, copy: Version, latest: Pointer) -> list[Version]:
+        """Returns the versions that this withdraws."""
+        versions = [copy if other.run_id == copy.run_id else other for other in latest.versions]
+        if copy not in versions:  # a run has pushed it out meanwhile
+            versions.append(copy)
+        restored = {version.run_id for version in _ancestry(latest, copy)}
+        undone = [v for v in _ancestry(latest, latest.current) if v.run_id not in restored]
+        settled = restored | {version.run_id for version in undone}
+        withdrawn = [other for other in latest.withdrawn if other.run_id not in settled]
+        withdrawn += [withdraw(version, copy) for version in undone]
+        self._point(Pointer(copy, versions, copy.run_id, withdrawn))
+        return undone
+
+    @contextlib.contextmanager
+    def unless_published(self, folder: str) -> Iterator[None]:
+        """Discard a staged folder at the end, unless the pointer has come to list it."""
+        try:
+            yield
+        finally:
+            # A write that seemed to fail may have taken effect. In doubt the folder stays.
+            with contextlib.suppress(OSError, InputError):
+                pointer = self.pointer()
+                if not (pointer and any(version.folder == folder for version in pointer.versions)):
+                    self.discard(folder)
 
     def discard(self, folder: str) -> None:
         with contextlib.suppress(OSError):  # a later run sweeps up whatever this leaves
             self.root.filesystem.delete_dir(self._folder(folder).path)
 
-    def read_run(self, run_id: str) -> dict[str, Any] | None:
+    def read_run(self, run_id: str) -> Record | None:
         """What an earlier attempt at this run recorded."""
         pointer = self.pointer()
         if version := pointer and pointer.find(run_id):
             return version.record  # even if it was killed before it could write its own file
-        file = self.root / RUNS / f"{file_name(run_id)}.json"
-        if not file.is_file():
-            return None
-        try:
-            return dict(json.loads(bytes(file.read())))
-        except (ValueError, TypeError):
-            raise InputError(f"{file} is damaged. Delete it, or give another --run-id.") from None
+        return self.journal.read(run_id)
 
-    def write_run(self, record: dict[str, Any]) -> None:
-        (self.root / RUNS).make_folder()
-        content = json.dumps(record, indent=1, allow_nan=False).encode()
-        (self.root / RUNS / f"{file_name(record['run_id'])}.json").write(content)
+    def note(self, record: Record) -> None:
+        """Write the record of what has taken effect, which a failure here must not deny."""
+        try:
+            self.journal.write(record)
+        except (OSError, InputError) as error:
+            message = f"Could not record {record['run_id']}: {redact(str(error))}"
+            warnings.warn(message, DataWarning, stacklevel=2)
+
+    def lineage(self, version: Version, length: int) -> list[Record]:
+        """The records of a version and of those that it replaced, back to a forced one."""
+        records, pointer = [version.record], self.pointer()
+        while len(records) < length and not records[-1].get("forced"):
+            run_id, record = records[-1]["compared_with"], None
+            with contextlib.suppress(InputError):  # a damaged record only shortens the memory
+                kept = pointer and pointer.find(run_id)
+                record = kept.record if kept else run_id and self.journal.read(run_id)
+            if not record or record["status"] != PUBLISHED:
+                break
+            records.append(record)
+        return records
+
+    def history(self) -> list[Record]:
+        """Every record, oldest first."""
+        records, pointer = self.journal.all(), self.pointer()
+        records += [
+            v.record for v in (pointer.versions if pointer else ()) if v.record not in records
+        ]
+        return sorted(records, key=lambda record: record["time"])
 
     def _folder(self, name: str) -> Location:
         return self.root / VERSIONS / name
@@ -134,16 +211,17 @@ class Store:
                 self.discard(name)
 
 
-def now() -> datetime:
-    return datetime.now(timezone.utc)
+def _new_name() -> str:
+    return f"{now():{_STAMP}}-{uuid.uuid4().hex[:12]}"
 
 
-def file_name(run_id: str) -> str:
-    """The id itself where it is safe on any filesystem, and else a form of it that is."""
-    plain = re.sub(r"[^a-z0-9_.-]+", "-", run_id.lower()).strip(".-")[:80]
-    if plain == run_id:
-        return plain
-    return f"{plain or 'run'}-{hashlib.sha256(run_id.encode(errors='replace')).hexdigest()[:12]}"
+def _ancestry(pointer: Pointer, version: Version | None) -> list[Version]:
+    """This version and those that it replaced, as far as they are kept."""
+    found: list[Version] = []
+    while version is not None and version not in found:
+        found.append(version)
+        version = pointer.find(version.replaced)
+    return found
 
 
 def _age(folder: str) -> timedelta:

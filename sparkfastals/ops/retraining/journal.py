@@ -1,0 +1,101 @@
+"""A store's `runs/`: the record of every run, attempt and rollback. None is ever lost."""
+
+import hashlib
+import json
+import re
+import uuid
+import warnings
+from datetime import datetime, timezone
+from typing import Any
+
+from sparkfastals._version import __version__
+from sparkfastals.core.locations import Location
+from sparkfastals.errors import DataWarning, InputError
+
+RUNS = "runs"
+RECORD_FORMAT = 2
+PUBLISHED, REJECTED, FAILED, ROLLED_BACK = "published", "rejected", "failed", "rolled back"
+_WEIGHT = {PUBLISHED: 2, REJECTED: 1}
+
+Record = dict[str, Any]
+
+
+class Journal:
+    def __init__(self, store: Location) -> None:
+        self._folder = store / RUNS
+
+    def read(self, run_id: str) -> Record | None:
+        """The attempt that counts for this run."""
+        file = self._folder / f"{file_name(run_id)}.json"
+        if not file.is_file():
+            return None
+        if (record := _parse(file)) is None:
+            raise InputError(f"{file} is damaged. Delete it, or give another --run-id.")
+        return record
+
+    def write(self, record: Record) -> None:
+        """`ID.json` gets the attempt that got furthest, or the later; `ID~*.json` the other."""
+        if (present := self.read(record["run_id"])) == record:
+            return
+        name = file_name(record["run_id"])
+        self._folder.make_folder()
+        if present is not None:
+            lesser, record = sorted((present, record), key=lambda r: _WEIGHT.get(r["status"], 0))
+            mark = hashlib.sha256(_encode(lesser)).hexdigest()[:12]
+            (self._folder / f"{name}~{mark}.json").write(_encode(lesser))
+        if record is not present:
+            (self._folder / f"{name}.json").write(_encode(record))
+
+    def all(self) -> list[Record]:
+        records = []
+        for name in self._folder.children():
+            if name.endswith(".json") and (record := _parse(self._folder / name)):
+                records.append(record)
+            elif name.endswith(".json"):
+                message = f"{self._folder / name} is damaged, and is left out."
+                warnings.warn(message, DataWarning, stacklevel=2)
+        return records
+
+
+def _encode(record: Record) -> bytes:
+    return json.dumps(record, indent=1, allow_nan=False).encode()
+
+
+def _parse(file: Location) -> Record | None:
+    try:
+        record = json.loads(bytes(file.read()))
+        return record if all(record[key] for key in ("run_id", "status", "time")) else None
+    except (ValueError, TypeError, KeyError, RecursionError):
+        return None
+
+
+def now() -> datetime:
+    return datetime.now(timezone.utc)
+
+
+def stamp() -> str:
+    """The time, as text that sorts."""
+    return now().isoformat(timespec="microseconds")
+
+
+def new_run_id() -> str:
+    return f"{now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
+
+
+def new_record(run_id: str, status: str, reason: str | None = None) -> Record:
+    return {
+        "format_version": RECORD_FORMAT,
+        "written_by": __version__,
+        "run_id": run_id,
+        "status": status,
+        "reason": reason,
+        "time": stamp(),
+    }
+
+
+def file_name(run_id: str) -> str:
+    """The id itself where it is safe on any filesystem, and else a form of it that is."""
+    plain = re.sub(r"[^a-z0-9_.-]+", "-", run_id.lower()).strip(".-")[:80]
+    if plain == run_id:
+        return plain
+    return f"{plain or 'run'}-{hashlib.sha256(run_id.encode(errors='replace')).hexdigest()[:12]}"

@@ -1,0 +1,97 @@
+"""A run's fit, and the measures of a model on the held-out entries."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from sparkfastals.api import fitting
+from sparkfastals.api.evaluating import judge_lists
+from sparkfastals.api.observing import observe, read_entries
+from sparkfastals.core.locations import Location
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.model.data import ModelData, summary
+from sparkfastals.ops.retraining import holdout
+from sparkfastals.ops.retraining.holdout import Data
+from sparkfastals.ops.retraining.policy import SCORES, Policy
+from sparkfastals.options import EngineOptions, FitOptions
+from sparkfastals.scoring.errors import evaluate
+from sparkfastals.tuning.checkpoint import retained
+
+_BASELINE_ITERATIONS = 5
+_LISTED_USERS = 50_000  # about as many have their lists judged, at most
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: ModelData
+    biases: ModelData | None  # the baseline of a fit to ratings
+
+
+@dataclass(frozen=True)
+class Job:
+    """How to fit."""
+
+    options: FitOptions
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    engine: EngineOptions = field(default_factory=EngineOptions)
+    checkpoint: str | None = None
+    progress: bool | None = None
+
+    def read(self, source: Any, session: Any) -> Data:
+        return read_entries(source, self.reading, session)
+
+    def settings(self) -> dict[str, Any]:
+        """All but the data that decides the model."""
+        return vars(self.options) | {"duplicates": self.reading.duplicates}
+
+    @contextlib.contextmanager
+    def fitted(
+        self, entries: Data, start: ModelData | None, checkpoint: Location | None, spread: float
+    ) -> Iterator[Fitted]:
+        """On Spark the models may last only as long as this block."""
+        with retained(checkpoint) as kept, observe(entries, self.reading, self.engine) as data:
+            print(f"Training on {data}", file=sys.stderr, flush=True)
+            model = fitting.fit(
+                data,
+                warm_start=start,
+                checkpoint=kept,
+                progress=self.progress,
+                **vars(self.options),
+            )
+            biases = None
+            if not self.options.implicit:
+                biases = fitting.fit(
+                    data,
+                    rank=1,
+                    lam=1e12 * (spread or 1),  # which leaves no factor
+                    max_iter=_BASELINE_ITERATIONS,
+                    tol=0,
+                    clip=self.options.clip,
+                    dtype=self.options.dtype,
+                    progress=False,
+                )
+            yield Fitted(model, biases)
+
+    def measures(
+        self, fitted: Fitted, rival: ModelData | None, data: Data, share: float, policy: Policy
+    ) -> dict[str, Any]:
+        """`new`, `old` and `baseline` of a run's record."""
+        held_out, staging = holdout.held_out(data, share), self.engine.staging
+        models = {"new": fitted.model, "old": rival, "baseline": fitted.biases}
+        found: dict[str, Any] = {
+            name: model and evaluate(model, held_out, staging) for name, model in models.items()
+        }
+        if not self.options.implicit:
+            return found
+        seen = holdout.training(data, share)
+        if (users := summary(fitted.model)["users"]) > _LISTED_USERS:
+            held_out, seen = (
+                holdout.of_some_users(d, _LISTED_USERS / users) for d in (held_out, seen)
+            )
+        for name, model in models.items():
+            if model is not None:
+                counts = {key: found[name][key] for key in ("count", "unknown")}
+                found[name] = counts | judge_lists(model, held_out, policy.top, seen, staging)
+        return found | {"baseline": {name: found["new"][f"popular_{name}"] for name in SCORES}}

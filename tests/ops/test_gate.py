@@ -1,0 +1,203 @@
+"""The gate's verdicts, and what an operator can do about them."""
+
+import json
+import re
+
+import numpy as np
+import pyarrow as pa
+import pytest
+
+import sparkfastals as sf
+from sparkfastals.core import synthetic
+from sparkfastals.core.entries import Entries
+from sparkfastals.ops.retraining import holdout
+from sparkfastals.ops.retraining.training import Job
+from sparkfastals.options import FitOptions
+from tests.ops import nights
+from tests.ops.project import USELESS, rated
+
+
+@pytest.fixture(scope="module")
+def of_ratings(tmp_path_factory):
+    timeline = nights.Timeline(synthetic.ratings(400, 400, 40_000, 4, 0.4, 1).to_pandas())
+    store, job = tmp_path_factory.mktemp("ratings"), Job(FitOptions(rank=6, lam=8))
+    nights.retrain(store, "first", timeline.yesterday, job)
+    return store, timeline, job
+
+
+@pytest.mark.parametrize("kind", nights.kinds(implicit=False))
+def test_each_kind_of_night_of_ratings(of_ratings, tmp_path, kind):
+    (first, timeline, job), (make, good) = of_ratings, nights.kinds(implicit=False)[kind]
+    record = nights.last_record(first, tmp_path / "store", make(timeline), job)
+    assert record["status"] == ("published" if good else "rejected"), record["reason"]
+
+
+def values(ratings):
+    return ratings["rating"].to_numpy()
+
+
+SPOILT = {
+    "the standard deviation of the ratings went from": lambda r: rated(r, np.ones(len(r))),
+    "the mean of the ratings went from": lambda r: rated(r, values(r) + 1),
+    "the held-out RMSE went from": lambda r: rated(r, values(r)[::-1]),
+    "the users fell from": lambda r: r.filter(pa.array(r["user"].to_numpy() < 300)),
+    "the published model knows went from 100% to 0%": lambda r: r.set_column(
+        0, "user", pa.array(r["user"].to_numpy() + 1000)
+    ),
+    "no longer mean the same": lambda r: r.set_column(
+        0, "user", pa.array(399 - r["user"].to_numpy())
+    ),
+}
+
+
+@pytest.mark.parametrize("what", SPOILT)
+def test_a_rejection_names_what_moved_and_settings_that_allow_it(project, ratings, what):
+    project.retrain("good")
+    project.receive(SPOILT[what](ratings))
+    reason = project.retrain("odd", code=3)["reason"]
+    assert what in reason
+    named = sorted(
+        re.findall(r"\((--[a-z-]+) (\S+) allows that", reason), key=lambda s: float(s[1])
+    )
+    assert not project.retrain("odd", *np.ravel(named))["forced"]
+
+
+def test_the_baseline_is_damped_biases(project, ratings):
+    data = Entries(ratings, "test")
+    (users, items, actual), test = (
+        [column.to_numpy() for column in part(data, 0.05).table.columns]
+        for part in (holdout.training, holdout.held_out)
+    )
+    mean, by_item = actual.mean(), np.zeros(120)
+    for _ in range(50):
+        by_user = np.bincount(users, actual - mean - by_item[items], 400)
+        by_user /= np.bincount(users, minlength=400) + 5
+        by_item = np.bincount(items, actual - mean - by_user[users], 120)
+        by_item /= np.bincount(items, minlength=120) + 5
+    expected = np.sqrt(np.mean((mean + by_user[test[0]] + by_item[test[1]] - test[2]) ** 2))
+    record = project.retrain("a")
+    assert record["baseline"]["rmse"] == pytest.approx(expected, rel=0.002)
+    assert record["data"]["level"] == pytest.approx(values(ratings).mean())
+    assert record["data"]["spread"] == pytest.approx(values(ratings).std())
+
+
+def test_slow_decay_is_caught_and_an_allowed_one_is_not_held_against_later_runs(project, ratings):
+    for night in range(3):
+        project.receive(ratings[: 16_000 - 1100 * night])
+        project.retrain(night, "--margin", 0.1)
+    project.receive(ratings[:12_700])
+    assert "since the run 0 (--max-shrink" in project.retrain(3, "--margin", 0.1, code=3)["reason"]
+    project.retrain(3, "--margin", 0.1, "--lookback", 2)
+    project.retrain(4)
+
+
+@pytest.mark.parametrize("spoil", [lambda v: 0 * v + 3.5, lambda v: v / 5, lambda v: v + 1])
+def test_a_record_of_the_first_format_is_judged_by_what_it_has(project, ratings, spoil):
+    project.retrain("old")
+    pointer = json.loads((project.store / "current.json").read_text())
+    for key in ("began", "data", "span", "baseline", "options", "policy", "objections", "forced"):
+        del pointer["versions"][0]["record"][key]
+    (project.store / "current.json").write_text(json.dumps(pointer))
+    project.receive(rated(ratings, spoil(values(ratings))))
+    project.retrain("bad", code=3)
+    project.receive(ratings)
+    project.retrain("good")
+
+
+def test_an_old_export_does_not_replace_a_newer_one(project, ratings):
+    for run_id, size, code in (("old", 15_900, 0), ("new", 16_000, 0), ("late", 15_900, 3)):
+        project.receive(ratings[:size])
+        record = project.retrain(run_id, code=code)
+    assert "that of the older run old" in record["reason"]
+
+
+def test_a_forced_run_is_recorded_and_sets_the_new_standard(project, ratings):
+    project.retrain("stars")
+    project.receive(rated(ratings, values(ratings) * 20))
+    assert "add --force --run-id percent" in project.run("--run-id", "percent", code=3).stderr
+    forced = project.retrain("percent", "--force")
+    assert (forced["status"], forced["forced"]) == ("published", True)
+    assert "the mean of the ratings" in forced["objections"][0]
+    assert sf.load(project.store).mean > 50
+    assert not project.retrain("next", "--force", "--margin", 1)["forced"]  # it overruled nothing
+    listed = project.run("--history").stdout
+    assert re.findall(r"\d  +(\w+) +(\w+) +rmse", listed) == [
+        ("stars", "published"),
+        ("percent", "rejected"),
+        ("percent", "forced"),
+        ("next", "published"),
+    ]
+    assert f"{forced['new']['rmse']:.6g}" in listed
+    assert "percent: forced, although the mean" in listed
+
+
+def test_a_rejected_id_runs_again_once_its_input_has_changed(project, ratings):
+    project.retrain("good")
+    project.receive(ratings[:8000])
+    first = project.retrain("day", code=3)
+    project.receive(ratings[:8000].take(np.arange(8000)[::-1]))
+    assert project.retrain("day", code=3) == first
+    project.receive(ratings)
+    second = project.retrain("day")
+    assert project.history()[1:] == [first, second]
+
+
+def test_a_rollback_holds_until_the_data_is_mended(project, ratings):
+    spoilt = rated(ratings, np.where(np.arange(16_000) // 300 == 49, 3, values(ratings)))
+    flags = "--margin", 0.1, "--keep", 2
+    project.receive(ratings[:14_000])
+    project.retrain("good", *flags)
+    project.receive(spoilt[:15_000])
+    project.retrain("bad", *flags)
+    project.roll_back()
+    assert "its data is that of the run bad" in project.retrain("same", *flags, code=3)["reason"]
+    project.receive(spoilt)
+    assert "the changes that came with the run bad" in project.retrain("more", code=3)["reason"]
+    project.receive(ratings)
+    for run_id in "abc":
+        project.retrain(run_id, *flags)
+    assert project.kept() == ["c", "b", "good"]
+    assert project.roll_back("--rollback-to", "good") == "good"
+    rollbacks = [record for record in project.history() if record["status"] == "rolled back"]
+    assert [record["withdrawn"] for record in rollbacks] == [["bad"], ["c", "b"]]
+    assert project.retrain("asked", "--force")["forced"]
+    project.retrain("then")
+
+
+def test_a_rollback_on_the_same_data_withdraws_the_options(project):
+    project.retrain("a"), project.retrain("b"), project.retrain("bad", *USELESS, "--margin", 1)
+    project.roll_back()
+    assert "its options are" in project.retrain("c", *USELESS, "--margin", 1, code=3)["reason"]
+    project.retrain("d", "--keep", 3)
+    assert project.kept() == ["d", "b", "a"]  # what was withdrawn goes first
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--force", "--rollback"], "Give only one"),
+        (["--history"], "No run is recorded"),
+        (["--rollback-to", ""], "--rollback-to is empty"),
+        (["--max-shrink", -1], "--max-shrink must be"),
+        (["--metric", "ndcg"], "not by ndcg"),
+        (["--min-score", 0.1], "Use --max-error"),
+    ],
+)
+def test_a_mistaken_request_writes_nothing(project, flags, message):
+    assert message in project.retrain("a", *flags, code=2)
+    assert not project.store.exists()
+
+
+def test_a_job_file_cannot_force_every_night(project):
+    project.job.write_text(project.job.read_text() + "force = true\n")
+    assert "give --force on the command line" in project.retrain("a", code=2)
+
+
+def test_the_history_outlasts_a_lost_and_a_damaged_record(project):
+    records = [project.retrain(run_id) for run_id in "ab"]
+    (project.store / "runs" / "a.json").unlink()
+    (project.store / "runs" / "x.json").write_text("[")
+    assert "x.json is damaged" in project.run("--history").stderr
+    assert project.history() == records
+    records.append(project.retrain("c", "--keep", 1))
+    assert project.history() == records
