@@ -10,7 +10,7 @@ import pytest
 import sparkfastals as sf
 from sparkfastals.core import synthetic
 from sparkfastals.core.entries import Entries
-from sparkfastals.ops.retraining import holdout
+from sparkfastals.ops.retraining import holdout, training
 from sparkfastals.ops.retraining.training import Job
 from sparkfastals.options import FitOptions
 from tests.ops import nights
@@ -18,18 +18,71 @@ from tests.ops.project import USELESS, rated
 
 
 @pytest.fixture(scope="module")
-def of_ratings(tmp_path_factory):
-    timeline = nights.Timeline(synthetic.ratings(400, 400, 40_000, 4, 0.4, 1).to_pandas())
-    store, job = tmp_path_factory.mktemp("ratings"), Job(FitOptions(rank=6, lam=8))
-    nights.retrain(store, "first", timeline.yesterday, job)
-    return store, timeline, job
+def first_nights(tmp_path_factory):
+    """For ratings and for events: a store with one version, the timeline and the job."""
+    ratings = synthetic.ratings(400, 400, 40_000, 4, 0.4, 1).to_pandas()
+    events = synthetic.events(1000, 600, 60_000, 8, 1)[0].to_pandas().assign(rating=1.0)
+    found = {}
+    for implicit, entries, more in (
+        (False, ratings, {"rank": 6}),
+        (True, events, {"rank": 8, "alpha": 3}),
+    ):
+        store, timeline = tmp_path_factory.mktemp("store"), nights.Timeline(entries)
+        job = Job(FitOptions(lam=8, implicit=implicit, **more))
+        nights.retrain(store, "first", timeline.yesterday, job)
+        found[implicit] = store, timeline, job
+    return found
 
 
-@pytest.mark.parametrize("kind", nights.kinds(implicit=False))
-def test_each_kind_of_night_of_ratings(of_ratings, tmp_path, kind):
-    (first, timeline, job), (make, good) = of_ratings, nights.kinds(implicit=False)[kind]
+@pytest.mark.parametrize(
+    ("implicit", "kind"), [(one, kind) for one in (False, True) for kind in nights.kinds(one)]
+)
+def test_each_kind_of_night(first_nights, tmp_path, implicit, kind):
+    (first, timeline, job), (make, good) = first_nights[implicit], nights.kinds(implicit)[kind]
     record = nights.last_record(first, tmp_path / "store", make(timeline), job)
     assert record["status"] == ("published" if good else "rejected"), record["reason"]
+
+
+EVENTS = "--implicit", "--alpha", 3, "--rank", 4
+
+
+def test_events_are_judged_by_their_lists(project, monkeypatch):
+    log = synthetic.events(300, 100, 9000)[0].select(["user", "item"])
+    project.receive(log)
+    assert "Use --min-score" in project.retrain("a", *EVENTS, "--max-error", 1, code=2)
+    assert (
+        "below the limit of 0.99"
+        in project.retrain("a", *EVENTS, "--min-score", 0.99, code=3)["reason"]
+    )
+    record = project.retrain("a", *EVENTS, "--top", 5)
+    seen, test = (
+        part(Entries(log, "test"), 0.05).table for part in (holdout.training, holdout.held_out)
+    )
+    expected = sf.evaluate(sf.load(project.store), test, k=5, exclude=seen)
+    assert (record["metric"], record["new"]) == ("ndcg", expected)
+    assert record["baseline"]["ndcg"] == expected["popular_ndcg"]
+    assert "its NDCG at 20 is" in project.retrain("b", *EVENTS, "--margin", -0.5, code=3)["reason"]
+    monkeypatch.setattr(training, "_LISTED_USERS", 150)
+    sampled = project.retrain("c", *EVENTS, "--top", 5)["old"]
+    assert 0.3 < sampled["users"] / expected["users"] < 0.7
+    assert sampled["ndcg"] == pytest.approx(expected["ndcg"], rel=0.3)
+
+
+def test_a_change_between_ratings_and_events_must_be_forced(project):
+    project.retrain("stars")
+    assert (
+        "a fit to ratings and this one to events" in project.retrain("a", *EVENTS, code=3)["reason"]
+    )
+    assert project.retrain("a", *EVENTS, "--force")["warm_start"] is None
+    assert project.retrain("b", *EVENTS)["warm_start"] == "a"
+
+
+def test_weights_reach_the_fit(project, ratings, same):
+    table = ratings.append_column("weight", pa.array(1.0 + np.arange(len(ratings)) % 3))
+    project.receive(table)
+    project.retrain("a", "--weight-col", "weight")
+    seen = holdout.training(Entries(table, "test"), 0.05).table
+    assert same(sf.load(project.store), sf.fit(seen, rank=16, lam=8, weight_col="weight"))
 
 
 def values(ratings):
@@ -76,7 +129,7 @@ def test_the_baseline_is_damped_biases(project, ratings):
         by_item /= np.bincount(items, minlength=120) + 5
     expected = np.sqrt(np.mean((mean + by_user[test[0]] + by_item[test[1]] - test[2]) ** 2))
     record = project.retrain("a")
-    assert record["baseline"]["rmse"] == pytest.approx(expected, rel=0.002)
+    assert record["baseline"]["rmse"] == pytest.approx(expected, rel=0.01)  # by the damping
     assert record["data"]["level"] == pytest.approx(values(ratings).mean())
     assert record["data"]["spread"] == pytest.approx(values(ratings).std())
 

@@ -10,10 +10,13 @@ import pyarrow.csv
 import pytest
 
 import sparkfastals as sf
+from sparkfastals.core import memory
 from sparkfastals.core.entries import Entries
-from sparkfastals.ops.retraining import holdout
+from sparkfastals.model import parts
+from sparkfastals.ops.retraining import holdout, training
 from sparkfastals.ops.retraining import store as stores
 from sparkfastals.ops.retraining.store import Store
+from sparkfastals.scoring.spark import keeping
 from tests.ops.project import USELESS, Project, rated
 
 ROOT = Path(__file__).parents[2]
@@ -283,6 +286,26 @@ def test_spark_continues_a_store_that_was_begun_in_process(cluster, project, rat
     assert on_spark["data"].pop("digest") == in_process["data"].pop("digest")
     for name in ("new", "old", "baseline", "data"):
         assert on_spark[name] == pytest.approx(in_process[name], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [[], ["--implicit", "--alpha", 3]])
+def test_a_side_on_the_executors_is_never_gathered(spark, project, monkeypatch, kind):
+    monkeypatch.setattr(memory, "PARTED_ROWS", 100)
+    monkeypatch.setattr(keeping, "GATHERED_BYTES", 0)
+    monkeypatch.setattr(training, "_BASELINE_ITERATIONS", 1)
+    monkeypatch.setattr(training, "_LISTED_USERS", 300)
+    flags = *kind, "--rank", 2, "--max-iter", 1, "--force"
+    with monkeypatch.context() as patch:
+        patch.setattr(parts, "refuse_beyond_memory", lambda *_: pytest.fail("gathered"))
+        project.retrain("a", *flags)
+        on_spark = project.retrain("b", *flags, "--master", "local[2]")
+        assert project.retrain("c", *flags, "--master", "local[2]")["old"] == pytest.approx(
+            on_spark["new"]
+        )
+        assert project.roll_back() == "b"
+    assert parts.parted_name(Store(str(project.store)).published()[1]) == "users"
+    assert project.retrain("d", *flags)["old"] == pytest.approx(on_spark["new"])
 
 
 def test_the_crontab_line_publishes_once_a_day(start, project):

@@ -231,27 +231,34 @@ def _known(now: Figures, then: Figures) -> Move | None:
 
 
 def _meaning(now: Figures, then: Figures) -> Move | None:
-    """Known ids must mean what they did: the published model still does well on them."""
+    """Known ids must mean what they did: the published model keeps its skill on them."""
     known = min(1, _ratio(_known_share(now.old), _known_share(then.new)))
     chance = math.hypot(now.chance, then.chance)
-    if now.ranked:  # its lead over the most popular items
-        new, old = (e[now.metric] - e[f"popular_{now.metric}"] for e in (now.old, then.new))
-        chance *= then.value
-    else:  # the share of the ratings' variance that it explains
-        spreads = now.data["spread"], (then.data or now.data)["spread"]  # type: ignore[index]
-        if not all(spreads):
-            return None
-        new = 1 - _ratio(now.old["rmse"], spreads[0]) ** 2
-        old = 1 - _ratio(then.new["rmse"], spreads[1]) ** 2
-        chance *= 2 * (1 - old)
-    expected = old * known
-    if expected <= 0 or not now.measured_like(then):
-        return None
     what = (
         f"the ids or the values no longer mean the same: the published model's own {now.name} "
         f"went from {then.value:.4g} to {now.old[now.metric]:.4g}"
     )
-    return Move("max_mismatch", 1 - new / expected, chance / expected, what)
+    moves = [
+        Move("max_mismatch", 1 - new / (old * known), chance * size / (old * known), what)
+        for new, old, size in _skills(now, then)
+        if old * known > 0
+    ]
+    return max((m for m in moves if m.exceeds(0)), key=lambda move: move.size, default=None)
+
+
+def _skills(now: Figures, then: Figures) -> Iterator[tuple[float, float, float]]:
+    """The published model's skill now and then, and the size of what chance moves in it."""
+    if now.ranked and now.measured_like(then):
+        yield now.old[now.metric], then.value, then.value
+        # Lists for the wrong users still hold popular items.
+        new, old = (e[now.metric] - e[f"popular_{now.metric}"] for e in (now.old, then.new))
+        yield new, old, then.value
+    elif not now.ranked and now.data:
+        spreads = now.data["spread"], (then.data or now.data)["spread"]
+        if all(spreads):  # the share of the ratings' variance that it explains
+            new = 1 - _ratio(now.old["rmse"], spreads[0]) ** 2
+            old = 1 - _ratio(then.new["rmse"], spreads[1]) ** 2
+            yield new, old, 2 * (1 - old)
 
 
 # A window that slides changes its users and items over time; a slow loss shows in the entries.

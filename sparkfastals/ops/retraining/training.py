@@ -40,7 +40,7 @@ class Job:
     progress: bool | None = None
 
     def read(self, source: Any, session: Any) -> Data:
-        return read_entries(source, self.reading, session)
+        return read_entries(source, self.reading, session, self.options.implicit)
 
     def settings(self) -> dict[str, Any]:
         """All but the data that decides the model."""
@@ -51,9 +51,12 @@ class Job:
         self, entries: Data, start: ModelData | None, checkpoint: Location | None, spread: float
     ) -> Iterator[Fitted]:
         """On Spark the models may last only as long as this block."""
-        with retained(checkpoint) as kept, observe(entries, self.reading, self.engine) as data:
+        with (
+            retained(checkpoint) as kept,
+            observe(entries, self.reading, self.engine, events=self.options.implicit) as data,
+        ):
             print(f"Training on {data}", file=sys.stderr, flush=True)
-            model = fitting.fit(
+            model = fitting.fit_parted(
                 data,
                 warm_start=start,
                 checkpoint=kept,
@@ -62,7 +65,7 @@ class Job:
             )
             biases = None
             if not self.options.implicit:
-                biases = fitting.fit(
+                biases = fitting.fit_parted(
                     data,
                     rank=1,
                     lam=1e12 * (spread or 1),  # which leaves no factor
