@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -109,10 +109,8 @@ def _lists(
 def _are_training_events(
     model: ModelData, data: Data, reading: ReadOptions, engine: EngineOptions
 ) -> bool:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* entries repeat a", DataWarning)
-        with observe(data, replace(reading, duplicates="sum"), engine) as blocks:
-            return _is_training(model, blocks)
+    with observe(data, reading, engine, events=True) as blocks:
+        return _is_training(model, blocks)
 
 
 def _is_training(model: ModelData, data: Observed) -> bool:

@@ -38,7 +38,7 @@ section { break-inside: avoid; }
 def render(model: ModelData, name: str, findings: Findings) -> str:
     sections = {
         "Convergence": _convergence(model),
-        "λ path": _path(model),
+        "α and λ" if model.options.implicit else "λ path": _path(model),
         "Spectrum": _spectrum(model),
         "Recommendations": _lists(model, findings.lists),
     }
@@ -72,6 +72,9 @@ def render(model: ModelData, name: str, findings: Findings) -> str:
 def _settings(model: ModelData) -> dict[str, str]:
     options = model.options
     clip = "none" if options.clip is None else "{:g} to {:g}".format(*options.clip)
+    if options.implicit:
+        alpha = model.training.notes.get("alpha", options.alpha)
+        return {"Options": f"implicit, α {alpha}, {options.confidence} confidence, {options.dtype}"}
     return {
         "Options": f"center {options.center}, scale {options.scale}, weighting {options.power:g}, "
         f"clip {clip}, {options.dtype}"

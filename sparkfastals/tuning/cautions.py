@@ -42,7 +42,7 @@ def caution_before(data: Ingested, options: FitOptions) -> None:
         if options.robust:
             remedy = "Unless gross errors are the cause, use"
         _warn(
-            f"{UNITS}, so the large ones will spoil the predictions of the small. {remedy} "
+            f"{UNITS}, so the large ones can spoil the predictions of the small. {remedy} "
             "SoftImputer(standardize=True) (impute --standardize). If the values count events, "
             "fit with implicit=True (--implicit)."
         )

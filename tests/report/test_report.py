@@ -1,11 +1,9 @@
-from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 
 import sparkfastals as sf
-from sparkfastals.options import FitOptions
 from tests.scoring.support import made_up, triples
 from tests.support import low_rank
 
@@ -117,10 +115,11 @@ def test_an_implicit_model_has_lists_and_no_errors_or_certificate(data, report):
         table.loc[[*table.index, *table.index[:9]], ["user", "item"]].to_parquet(
             f"{name}.parquet", index=False
         )
-    model = replace(sf.fit(data[0], lam=2.0), options=FitOptions(implicit=True))
+    model = sf.fit("seen.parquet", implicit=True, rank=4)
     page = report(model, "new.parquet", "--train", "seen.parquet")
     assert "events with a positive value" in page.text
     assert len(page.row("Recall")) == 2
+    assert ["λ", "α", "Validation NDCG", "Rank", "Iterations"] in page.rows
     for words in ("RMSE", "Certificate", "Largest errors"):
         assert words not in page.text
     assert "Give held-out data" in report(model, "seen.parquet").text

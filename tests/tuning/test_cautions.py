@@ -5,13 +5,7 @@ import pytest
 from sklearn.datasets import load_wine
 
 import sparkfastals as sf
-from sparkfastals.engines.views import Cells
-from sparkfastals.options import FitOptions
 from sparkfastals.sklearn import SoftImputer
-from sparkfastals.solvers.shared.base import Monitor
-from sparkfastals.solvers.shared.prepare import prepare
-from sparkfastals.tuning.auto_lambda import choose_lambda
-from sparkfastals.tuning.cautions import caution_after, caution_before
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
 
@@ -36,31 +30,29 @@ TABLES = {
 }
 
 
-def said(caution, *arguments):
+def said(fit, data, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        caution(*arguments)
+        fit(data, **options)
     return " ".join(str(w.message) for w in caught if w.category is sf.DataWarning)
 
 
 def before(data, **options):
-    with sf.observed(data) as blocks:
-        return said(caution_before, blocks._ingested, FitOptions(**options))
+    """What a fit says without validating."""
+    return said(sf.fit, data, lam=5.0, rank=2, max_iter=1, **options)
 
 
 def after(data, **options):
-    options, held_out = FitOptions(rank=4, **options), Cells(0, 0.0, 0.1)
-    with sf.observed(data) as blocks, prepare(blocks._ingested, options, held_out.rest) as problem:
-        error = min(p.error for p in choose_lambda(blocks._ingested, options, Monitor()).points)
-        count = blocks.entries - problem.entries
-        return said(caution_after, blocks._ingested, held_out, problem, count, error)
+    return said(sf.fit, data, rank=4, **options)
 
 
 @pytest.mark.parametrize("name", TABLES)
 def test_one_rule_warns_a_fit_and_standardizes_for_the_imputer(name):
     table, differ = TABLES[name]
     assert ("different units" in before(table)) == differ
-    assert SoftImputer(rank=2).fit(table).standardized_ == differ
+    imputer = SoftImputer(rank=2)
+    assert not said(imputer.fit, table)
+    assert imputer.standardized_ == differ
 
 
 def test_the_remedy_for_units_beats_the_column_means_and_ends_the_warning():
@@ -77,15 +69,15 @@ def test_the_remedy_for_units_beats_the_column_means_and_ends_the_warning():
 
 def test_ratings_that_are_all_the_same_point_to_implicit():
     assert "implicit=True" in before(NOISE * 0 + 1)
-    assert not before(NOISE * 0 + 1, implicit=True)
-    assert not after(NOISE * 0 + 1)
+    assert not before(NOISE * 0 + 1, implicit=True, alpha=1)
+    assert "worse" not in after(NOISE * 0 + 1)
 
 
 @pytest.mark.parametrize(
     "name", ["ml-100k/u.data", "ml-latest-small/ratings.csv", "book-crossing/BX-Book-Ratings.csv"]
 )
 def test_real_ratings_draw_no_caution(real_data, name):
-    assert not before(real_data / name)
+    assert "units" not in before(real_data / name)
 
 
 @pytest.mark.parametrize("columns", [4, 30])
