@@ -73,8 +73,7 @@ def _settings(model: ModelData) -> dict[str, str]:
     options = model.options
     clip = "none" if options.clip is None else "{:g} to {:g}".format(*options.clip)
     if options.implicit:
-        alpha = model.training.notes.get("alpha", options.alpha)
-        return {"Options": f"implicit, α {alpha}, {options.confidence} confidence, {options.dtype}"}
+        return {"Options": f"implicit, {options.confidence} confidence, {options.dtype}"}
     return {
         "Options": f"center {options.center}, scale {options.scale}, weighting {options.power:g}, "
         f"clip {clip}, {options.dtype}"

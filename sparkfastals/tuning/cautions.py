@@ -1,5 +1,6 @@
 """Warnings about fits that would end well and answer badly. Only the items' sums are gathered."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -135,4 +136,8 @@ def _sums(view: Engine, dtype: str, centres: Array | None = None) -> Array:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=5)
+    """At the user's own line, which lies at another depth for each way of fitting."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("sparkfastals.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)

@@ -68,7 +68,9 @@ def test_the_remedy_for_units_beats_the_column_means_and_ends_the_warning():
 
 
 def test_ratings_that_are_all_the_same_point_to_implicit():
-    assert "implicit=True" in before(NOISE * 0 + 1)
+    with pytest.warns(sf.DataWarning, match="implicit=True") as caught:
+        sf.fit(NOISE * 0 + 1, lam=1.0)
+    assert caught[0].filename == __file__
     assert not before(NOISE * 0 + 1, implicit=True, alpha=1)
     assert "worse" not in after(NOISE * 0 + 1)
 
