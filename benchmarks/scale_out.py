@@ -104,8 +104,7 @@ def on_rdds(name="shop", *flags):
     tasks = [task for task in tasks if first <= task["Task Info"]["Launch Time"] <= last]
     busy = np.zeros(int(last - first), bool)
     for info in (task["Task Info"] for task in tasks):
-        stop = info["Getting Result Time"] or info["Finish Time"]  # fetching a result is no work
-        busy[int(info["Launch Time"] - first) : int(stop - first)] = True
+        busy[int(info["Launch Time"] - first) : int(info["Finish Time"] - first)] = True
     moved = sum(task["Task Metrics"]["Result Size"] for task in tasks)
     moved += sum(size for at, size in sent if first <= at <= last)
     facts = {"idle": 1 - busy.mean(), "bytes": moved / count, "peak": peak_bytes()}

@@ -6,6 +6,7 @@ import uuid
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +37,7 @@ class Cluster(ABC):
         self.session, self.cache = session, NodeCache(uuid.uuid4().hex, key)
         self.journal = NodeCache(f"{self.cache.fit}-journal", key)  # on the driver
         self.closed = False
+        self._chores = ThreadPoolExecutor(1)  # tidying up, which the next job need not wait for
         self._transforms: dict[str, Any] = {}
         self._applied: set[tuple[str, Any]] = set()
         self._stale: list[str] = []
@@ -84,6 +86,7 @@ class Cluster(ABC):
     def close(self) -> None:
         if not self.closed:
             self.closed = True
+            self._chores.shutdown()
             for token in list(self._transforms):
                 self.discard(token)
             with contextlib.suppress(Exception):
@@ -119,8 +122,7 @@ class Cluster(ABC):
                     self._applied.update(uses)
                     return outcome
         finally:
-            with contextlib.suppress(Exception):
-                handle.destroy()
+            self._chores.submit(handle.destroy)
         raise InputError(shuffle.CHANGED)
 
 
