@@ -2,8 +2,9 @@
 # MAGIC %md
 # MAGIC # Recommendations with sparkfastals
 # MAGIC
-# MAGIC Fits a model to a table of ratings, tests it, logs it to MLflow, and writes each user's best
-# MAGIC unseen items to a table. It is written for dedicated, standard and serverless compute.
+# MAGIC Fits a model to a table of ratings, or of events such as clicks and purchases. Tests it,
+# MAGIC writes each user's best unseen items to a table, and logs it to MLflow. It is written for
+# MAGIC dedicated, standard and serverless compute.
 # MAGIC
 # MAGIC First add the sparkfastals wheel to the cluster's libraries or, on serverless, to the
 # MAGIC notebook's environment. Leave out the `[spark]` extra: Databricks brings its own pyspark.
@@ -17,14 +18,17 @@
 import mlflow
 from pyspark.sql import functions as F
 
+import sparkfastals as sf
 import sparkfastals.mlflow
-from sparkfastals.ml import SoftImputeALS
+from sparkfastals.ml import SoftImputeALS, SoftImputeALSModel
 
 WIDGETS = {
-    "ratings_table": ("", "Ratings table (empty: made-up ratings)"),
-    "columns": ("user, item, rating", "Its user, item and rating columns"),
+    "ratings_table": ("", "Table (empty: made-up data)"),
+    "feedback": ("ratings", "What its rows are: ratings or events"),
+    "columns": ("user, item, rating", "Its user, item and rating columns (events need no third)"),
     "rank": ("32", "Rank limit"),
-    "reg_param": ("", "regParam (empty: tuned)"),
+    "reg_param": ("", "Ratings: regParam (empty: tuned)"),
+    "alpha_lambda": ("", "Events: α, λ (empty: tuned)"),
     "staging": ("", "Staging folder, in a volume"),
     "model_path": ("", "Folder for the model (empty: not saved)"),
     "registered_model": ("", "Name in the model registry (empty: not registered)"),
@@ -36,15 +40,21 @@ for name, (default, label) in WIDGETS.items():
 # COMMAND ----------
 
 settings = {name: dbutils.widgets.get(name).strip() for name in WIDGETS}
-user, item, rating = (name.strip() for name in settings["columns"].split(","))
+if settings["feedback"] not in ("ratings", "events"):
+    raise ValueError("Set the widget `feedback` to ratings or events.")
+implicit, staging = settings["feedback"] == "events", settings["staging"] or None
+columns = [name.strip() for name in settings["columns"].split(",")]
+user, item, rating = [*columns, ""][:3]
 
 if settings["ratings_table"]:
-    ratings = spark.read.table(settings["ratings_table"]).select(user, item, rating)
+    ratings = spark.read.table(settings["ratings_table"]).select(*columns)
 else:
-    cells = spark.range(500 * 200).where("pmod(hash(id), 5) = 0")
+    cells = spark.range(500 * 200).where(f"pmod(hash(id), {2 if implicit else 5}) = 0")
     pairs = cells.selectExpr("id div 200 AS u", "id % 200 AS i")
     stars = "3 + sin(u) * cos(i) + sin(2 * u) * sin(3 * i) + pmod(hash(u, i), 100) / 200"
-    ratings = pairs.selectExpr("u", "i", stars).toDF(user, item, rating)
+    if implicit:  # a click on what the user likes
+        pairs, stars = pairs.where(f"{stars} > 4"), "1"
+    ratings = pairs.selectExpr(*["u", "i", stars][: len(columns)]).toDF(*columns)
 
 # COMMAND ----------
 
@@ -52,45 +62,65 @@ else:
 # MAGIC ## Fit
 # MAGIC
 # MAGIC A tenth of the pairs is held out by a hash, which needs no cache to stay the same tenth.
+# MAGIC A fit to ratings predicts their values. A fit to events learns who meets which items at all.
 
 # COMMAND ----------
 
 held_out = F.abs(F.hash(user, item, F.lit("test")) % 10) == 0
 train, test = ratings.where(~held_out), ratings.where(held_out)
 
-als = SoftImputeALS(
-    userCol=user,
-    itemCol=item,
-    ratingCol=rating,
-    rank=int(settings["rank"]),
-    regParam=float(settings["reg_param"]) if settings["reg_param"] else None,
-    center="bias",
-    coldStartStrategy="fallback",
-    staging=settings["staging"] or None,
-)
-trial = als.fit(train)
+rank = int(settings["rank"])
+scoring = {"userCol": user, "itemCol": item, "coldStartStrategy": "fallback", "staging": staging}
+reading = {"user_col": user, "item_col": item, "rating_col": rating, "staging": staging}
+
+
+def fit(data, **chosen):
+    if implicit:
+        return SoftImputeALSModel(
+            sf.fit(data, implicit=True, rank=rank, **reading, **chosen), **scoring
+        )
+    return SoftImputeALS(ratingCol=rating, rank=rank, center="bias", **scoring, **chosen).fit(data)
+
+
+given = {}
+if implicit and settings["alpha_lambda"]:
+    given["alpha"], given["lam"] = map(float, settings["alpha_lambda"].split(","))
+if not implicit and settings["reg_param"]:
+    given["regParam"] = float(settings["reg_param"])
+trial = fit(train, **given)
 display(trial.model)
 
 # COMMAND ----------
 
-errors = trial.transform(test).select(
-    F.sqrt(F.avg((F.col("prediction") - F.col(rating)) ** 2)).alias("model"),
-    F.stddev_pop(rating).alias("mean_only"),
-)
-rmse = errors.first()
-print(f"Test RMSE: {rmse.model:.4f}, against {rmse.mean_only:.4f} for predicting the mean")
+if implicit:
+    figures = sf.evaluate(trial.model, test, k=10, exclude=train, **reading)
+    print(
+        "NDCG at 10: {ndcg:.4f}, against {popular_ndcg:.4f} for the most popular".format(**figures)
+    )
+else:
+    errors = trial.transform(test).select(
+        F.sqrt(F.avg((F.col("prediction") - F.col(rating)) ** 2)).alias("rmse"),
+        F.stddev_pop(rating).alias("mean_rmse"),
+    )
+    figures = errors.first().asDict()
+    print(
+        "Test RMSE: {rmse:.4f}, against {mean_rmse:.4f} for predicting the mean".format(**figures)
+    )
 
 # COMMAND ----------
 
 # MAGIC %md
 # MAGIC ## Recommend
 # MAGIC
-# MAGIC Fit again on all ratings at the λ just used, and leave out what each user has rated.
+# MAGIC Fit again on all rows with the settings just used, and leave out what each user has seen.
 
 # COMMAND ----------
 
 summary = trial.summary
-model = als.setParams(regParam=summary.regParam, weighting=summary.weighting).fit(ratings)
+if implicit:
+    model = fit(ratings, alpha=trial.model.training.notes["alpha"], lam=summary.lam)
+else:
+    model = fit(ratings, regParam=summary.regParam, weighting=summary.weighting)
 recommendations = model.recommendForAllUsers(10, exclude=ratings)
 
 if settings["model_path"]:
@@ -110,7 +140,7 @@ display(recommendations.limit(20))
 # COMMAND ----------
 
 with mlflow.start_run():
-    mlflow.log_metrics({"test.rmse": rmse.model})
+    mlflow.log_metrics({f"test.{name}": value for name, value in figures.items()})
     logged = sparkfastals.mlflow.log_model(
         model, k=10, exclude=True, registered_model_name=settings["registered_model"] or None
     )

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import sparkfastals as sf
+from tests.parts import in_parts
 from tests.support import ROOT
 from tests.tracking import tracking  # noqa: F401
 
@@ -113,6 +114,27 @@ def test_text_and_unsigned_ids_are_served_as_text(flavour, mlflow, ratings, rena
     first, *rest = map(str, best(model, user, 3))
     asked = pd.DataFrame({"user": [str(user)], "exclude": [[first]]})
     assert mlflow.pyfunc.load_model(str(tmp_path)).predict(asked)["items"].tolist() == [rest]
+
+
+def test_an_implicit_model_recommends(flavour, mlflow, ratings):
+    events = ratings.to_pandas().query("rating > 3.5")[["user", "item"]]
+    model = sf.fit(events, implicit=True, rank=16, alpha=2, lam=10)
+    run_id = flavour._log_run("events", {"status": "published"}, {}, model)
+    served = mlflow.pyfunc.load_model(f"runs:/{run_id}/model")
+    user = model.user_ids[0]
+    seen = events.item[events.user == user].tolist()
+    own, stranger = served.predict(pd.DataFrame({"user": [user, -1], "exclude": [seen, None]}))[
+        "items"
+    ]
+    assert own == best(model, user, 10, seen)
+    counts = events.item.value_counts()
+    assert counts[stranger].tolist() == counts.tolist()[:10]
+
+
+def test_a_model_in_parts_is_saved_and_served(flavour, mlflow, models, tmp_path):
+    flavour.save_model(in_parts(models[0], "users", tmp_path / "parts"), tmp_path / "saved", k=2)
+    served = mlflow.pyfunc.load_model(str(tmp_path / "saved"))
+    assert served.predict(pd.DataFrame({"user": [7]}))["items"][0] == best(models[0], 7, 2)
 
 
 def test_bad_input_is_named(flavour, mlflow, models, tmp_path):

@@ -40,10 +40,18 @@ def run_notebook(connect, tracking):  # noqa: F811
 def test_it_runs_as_it_is_on_made_up_ratings(run_notebook):
     done = run_notebook(rank="4")
     assert len(done.trial.summary.lambdaPath) > 2
-    assert done.rmse.model < 0.3 * done.rmse.mean_only
+    assert done.figures["rmse"] < 0.3 * done.figures["mean_rmse"]
     assert [len(row.recommendations) for row in done.shown[-2]] == [10] * 20
     assert list(map(len, done.shown[-1]["items"])) == [10] * 3
-    assert done.mlflow.get_run(done.logged.run_id).data.metrics["test.rmse"] == done.rmse.model
+    assert done.mlflow.get_run(done.logged.run_id).data.metrics["test.rmse"] == done.figures["rmse"]
+
+
+def test_it_runs_on_made_up_events(run_notebook):
+    done = run_notebook(feedback="events", columns="who, what", rank="12", alpha_lambda="3, 10")
+    assert done.model.model.options.implicit
+    assert done.figures["ndcg"] > 2 * done.figures["popular_ndcg"]
+    assert [len(row.recommendations) for row in done.shown[-2]] == [10] * 20
+    assert list(map(len, done.shown[-1]["items"])) == [10] * 3
 
 
 def test_it_runs_on_a_table_without_cache(
@@ -65,7 +73,7 @@ def test_it_runs_on_a_table_without_cache(
     finally:
         connect.catalog.dropTempView("stars")
         connect.sql("DROP TABLE IF EXISTS best")
-    assert done.rmse.model < 0.5 * done.rmse.mean_only
+    assert done.figures["rmse"] < 0.5 * done.figures["mean_rmse"]
     assert {row.who for row in best} == set(ratings.user)
     assert not {row[:2] for row in best} & set(zip(ratings.user, ratings.item, strict=True))
     assert SoftImputeALSModel.load(tmp_path / "model").summary.numRatings == len(ratings)

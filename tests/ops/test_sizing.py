@@ -6,6 +6,7 @@ from sparkfastals.cli.main import cli
 from sparkfastals.core import memory
 from sparkfastals.ops.launching import sizing
 from sparkfastals.ops.launching.sizing import GIB, Problem
+from tests.parts import in_parts
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -62,6 +63,12 @@ def test_a_side_on_the_executors_costs_files_and_no_memory():
 )
 def test_only_a_job_that_leaves_a_side_on_the_executors_is_sized_so(job, parted):
     assert examine(job.split(), None, cli).problem((10**7, 1000)).parted == parted
+
+
+def test_a_model_in_parts_is_sized_so_unless_the_job_gathers_it(models, tmp_path):
+    in_parts(models[0], "users", tmp_path)
+    assert examine(["recommend", str(tmp_path), "--out", "o.csv"], None, cli).problem(None).parted
+    assert not examine(["report", str(tmp_path), "--out", "o.html"], None, cli).problem(None).parted
 
 
 def test_an_event_log_with_no_values_is_counted(tmp_path):
