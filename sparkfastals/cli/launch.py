@@ -4,6 +4,8 @@ import ast
 import contextlib
 import functools
 import json
+import os
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -150,12 +152,11 @@ def emr(
 
     launched = examine(list(job), ctx.meta.get(JOB_FILE), ctx.find_root().command)
     arguments, files = _for_another_machine(launched)
+    extras, environment = _extras(launched), _tracking(launched)
     if not dry_run:
         check_buckets(launched.command, launched.paths)
-    extras = ["report"] if launched.command == "report" else []
-    if any(".xls" in path.lower() for path in launched.paths.values()):
-        extras.append("excel")
-    plan = make_plan(Job(arguments, conf), launched.problem(shape, entries), options, files, extras)
+    problem = launched.problem(shape, entries)
+    plan = make_plan(Job(arguments, conf), problem, options, files, extras, environment)
     if dry_run:
         click.echo(json.dumps(aws.describe(plan), indent=2))
         return
@@ -188,6 +189,29 @@ def _for_another_machine(launched: Any) -> tuple[list[str], dict[str, bytes]]:
         renamed = {source: "job.toml", f"--config={source}": "--config=job.toml"}
         arguments = [renamed.get(argument, argument) for argument in arguments]
     return arguments, files
+
+
+def _extras(launched: Any) -> list[str]:
+    """Those of ours that the job will import."""
+    needed = {
+        "report": launched.command == "report",
+        "excel": any(".xls" in path.lower() for path in launched.paths.values()),
+        "mlflow": launched.values.get("mlflow_experiment"),
+    }
+    return [extra for extra, wanted in needed.items() if wanted]
+
+
+def _tracking(launched: Any) -> dict[str, str]:
+    """The variable that tells the job where MLflow is."""
+    if not launched.values.get("mlflow_experiment"):
+        return {}
+    uri = os.environ.get("MLFLOW_TRACKING_URI", "")
+    if not re.match(r"https?://(?!([^/]*@)?(localhost\b|127\.|\[::1]))", uri):
+        raise InputError(
+            "--mlflow-experiment needs a tracking server that the cluster can reach. Set "
+            "MLFLOW_TRACKING_URI to its http(s) address, or leave the flag out."
+        )
+    return {"MLFLOW_TRACKING_URI": uri}
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from sparkfastals.cli.serving import protect_inputs
 from sparkfastals.core.locations import locate, redact
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
@@ -77,11 +78,12 @@ def _check_path(values: Values, options: FitOptions) -> None:
 
 def check_buckets(command: str | None, paths: Mapping[str, str]) -> None:
     """Refuse a path on S3 that is surely wrong. The nodes may read what this machine may not."""
+    places: dict[str, Any] = {}
     for flag, path in paths.items():
         if not path.startswith(("s3://", "s3a://", "s3n://")) or "{" in path:  # a glob of Spark's
             continue
         try:
-            place = locate(path)
+            place = places[flag] = locate(path)
         except InputError as error:
             _unchecked(flag, error)
             continue
@@ -89,6 +91,9 @@ def check_buckets(command: str | None, paths: Mapping[str, str]) -> None:
             _check_place(command, flag, place)
         except OSError as error:
             _unchecked(flag, error)
+    if "--out" in places and command not in _WRITE_MODELS:
+        inputs = (place for flag, place in places.items() if flag not in (*OUTPUTS, "MODEL"))
+        protect_inputs(places["--out"], *inputs, model=places.get("MODEL"))
 
 
 def _check_place(command: str | None, flag: str, place: Any) -> None:
@@ -106,7 +111,7 @@ def _check_place(command: str | None, flag: str, place: Any) -> None:
     elif flag == "--store":
         pointer.read_pointer(place)
     elif flag == "--out" and command in _WRITE_MODELS:
-        storage.check_destination(place)
+        storage.refuse_other_data(place)
     elif flag not in OUTPUTS and not files.is_delta(place) and not files.expand(place)[1]:
         raise files.not_found(place)
 

@@ -336,6 +336,7 @@ def test_a_signal_ends_the_cluster(start, bucket, ratings_file, number):
         ("predict @/absent @/data --out @/out.csv", "absent is not a model"),
         ("evaluate @/model @/data --exclude @/absent", "absent does not exist"),
         ("report @/model @/absent --out @/out.html", "absent does not exist"),
+        ("predict @/model @/data/part.csv --out @/data/part.csv", "would replace"),
         # Sound jobs, which get as far as the staging bucket.
         ("fit @/data/*.csv --out @/model", "Cannot upload to s3://absent/"),
         ("recommend @/model --exclude @/data --out @/out.csv", "Cannot upload to s3://absent/"),
@@ -368,6 +369,8 @@ def test_a_path_that_only_the_nodes_may_read_is_left_to_the_job(run, bucket, mon
         "retrain --store @s --input @r --holdout 5",
         "retrain --store @s --input @r --tol -1",
         "retrain --store @s --input @r --run-id=",
+        "retrain --store @s --input @r --implicit --metric rmse",
+        "retrain --store @s --history --rollback",
         "fit @r --out @m --method als --gamma 2",
         "fit @r --out @m --blocks 0",
         "fit @r --out @m --encoding nonesuch",
@@ -400,6 +403,27 @@ def test_the_nodes_get_the_extra_that_the_job_needs(dry_run):
     assert f"{WHEEL_NAME}[report]'" in uploaded(requests, "bootstrap.sh")
 
 
+def test_a_run_is_logged_to_a_server_that_the_cluster_can_reach(dry_run, monkeypatch):
+    job = [
+        "retrain",
+        "--input",
+        "s3://data/r",
+        "--store",
+        "s3://data/s",
+        "--mlflow-experiment",
+        "x",
+    ]
+    for uri in ("", "sqlite:///mlflow.db", "http://127.0.0.1:5000"):
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+        assert "a tracking server that the cluster can reach" in dry_run(job=job, code=2)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := "https://mlflow.example")
+    requests = dry_run(job=job)
+    assert json.loads(uploaded(requests, "step.json"))["environment"] == {
+        "MLFLOW_TRACKING_URI": uri
+    }
+    assert f"{WHEEL_NAME}[mlflow]'" in uploaded(requests, "bootstrap.sh")
+
+
 @pytest.mark.parametrize("present", [True, False])
 def test_python_is_installed_only_where_it_is_missing(tmp_path, present):
     plan = emr_plan.make_plan(Job(FIT), None, EmrOptions("s3://bucket/x"), {})
@@ -430,11 +454,17 @@ def test_the_policy_allows_every_request_that_is_sent():
 def test_the_step_leaves_its_result_on_s3(bucket, tmp_path, monkeypatch, ending, hours, code):
     monkeypatch.chdir(tmp_path)
     words = ["", "a b", "{{x}}", "$HOME", "'\""]
-    text = f"from sys import *; from time import *; print(argv[1:]); {ending}"
+    text = "import os; from sys import *; from time import *; "
+    text += f"print(argv[1:], os.environ['A']); {ending}"
     (tmp_path / "job.py").write_text(text)
-    step = {"arguments": ["job.py", *words], "settings": {}, "timeout_hours": hours}
+    step = {
+        "arguments": ["job.py", *words],
+        "settings": {},
+        "environment": {"A": "b"},
+        "timeout_hours": hours,
+    }
     (tmp_path / "step.json").write_text(json.dumps(step | {"results": bucket.uri("x")}))
     assert emr_step.run_step(tmp_path / "step.json", master="local[1]") == code
     result = json.loads(bucket.files()["x/result.json"])
-    assert result == {"exit_code": code, "stdout": f"{words}\n" if hours else ""}
+    assert result == {"exit_code": code, "stdout": f"{words} b\n" if hours else ""}
     assert (b"--timeout-hours" in bucket.files()["x/job.log"]) == (code == 124)

@@ -47,6 +47,7 @@ def make_plan(
     options: EmrOptions,
     files: Mapping[str, bytes],
     extras: Sequence[str] = (),
+    environment: Mapping[str, str] | None = None,
 ) -> Plan:
     """`files` are what the job expects in its working folder, and `extras` those of ours."""
     launch_id = f"{time.strftime('%Y%m%d-%H%M%S', time.gmtime())}-{uuid.uuid4().hex[:8]}"
@@ -67,6 +68,7 @@ def make_plan(
     step = {
         "arguments": job.arguments,
         "settings": job.settings,
+        "environment": dict(environment or {}),
         "results": root,
         "timeout_hours": options.timeout_hours,
     }

@@ -37,7 +37,8 @@ def run_step(step_file: Path, master: str = "yarn") -> int:
             uploaded = time.monotonic()
 
     try:
-        code = submit(Job(step["arguments"], step["settings"]), master, wait, out, log, {})
+        job = Job(step["arguments"], step["settings"])
+        code = submit(job, master, wait, out, log, step["environment"])
     except TimeoutError:
         log.write(f"error: stopped after {step['timeout_hours']} hours. Raise --timeout-hours.\n")
         code = TIMED_OUT
