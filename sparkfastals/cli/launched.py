@@ -84,7 +84,8 @@ def examine(arguments: list[str], job_file: str | None, commands: Any) -> Launch
             "The launcher chooses the cluster, so the job cannot set `master` or `remote`. Remove "
             "that from the job; `launch local --master URL` submits to an existing cluster."
         )
-    rehearsal.check_options(name, ctx.params)
+    with ctx:
+        rehearsal.check_options(name, ctx.params)
     paths = {
         parameter.opts[0] if isinstance(parameter, click.Option) else metavar: value
         for parameter in command.params

@@ -9,7 +9,13 @@ from sparkfastals.cli.serving import protect_inputs
 from sparkfastals.core.locations import locate, redact
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.options import EngineOptions, FitOptions, check_unshrinkable
+from sparkfastals.options import (
+    EngineOptions,
+    FitOptions,
+    check_integer,
+    check_unshrinkable,
+    check_weighable,
+)
 
 OUTPUTS = ("--out", "--store", "--checkpoint", "--staging")  # every other path must exist
 _MODELS = ("MODEL", "--warm-start")
@@ -34,12 +40,19 @@ def fit_options(command: str | None, values: Values) -> FitOptions:
 
 
 def check_options(command: str, values: Values) -> None:
-    """Refuse what the command would refuse without a look at any file."""
-    build(ReadOptions, values)
+    """Refuse what the command would refuse without a look at any file. Call it in its context."""
+    reading = build(ReadOptions, values)
     build(EngineOptions, values)
     options = fit_options(command, values)
     if values.get("unshrink"):
         check_unshrinkable(options)
+    if reading.weight_col is not None and "method" in values:
+        from sparkfastals.api.observing import _rule_for_repeats
+
+        _rule_for_repeats(reading, options.implicit)
+        check_weighable(options)
+    if values.get("min_count") is not None:
+        check_integer("min_count (--min-count)", values["min_count"], 0, 2**62)
     if command == "retrain":
         _check_retrain(values, options)
     elif command == "path":
@@ -55,14 +68,20 @@ def check_options(command: str, values: Values) -> None:
 
 
 def _check_retrain(values: Values, options: FitOptions) -> None:
+    from sparkfastals.cli.retrain import _check_actions
     from sparkfastals.ops.retraining.policy import Policy
 
-    build(Policy, values)
-    actions = [name for name in ("history", "rollback", "rollback_to") if values.get(name)]
-    if not actions and not values["source"]:
+    policy = build(Policy, values)
+    rollback = values["rollback"] or values["rollback_to"] is not None
+    _check_actions(force=values["force"], history=values["history"], rollback=rollback)
+    for name in ("run_id", "rollback_to"):
+        if values[name] == "":
+            raise InputError(f"--{name.replace('_', '-')} is empty. Name a run, or leave it out.")
+    if values["history"] or rollback:
+        return
+    if not values["source"]:
         raise InputError("There is no input. Set `input` in the job file's [fit], or give --input.")
-    if values["run_id"] == "":
-        raise InputError("--run-id is empty. Give the run a name, or leave the flag out.")
+    policy.settled(options.implicit)
 
 
 def _check_path(values: Values, options: FitOptions) -> None:
