@@ -55,7 +55,7 @@ def verdicts(name, scratch):
     job = Job(FitOptions(implicit=implicit))
     nights.retrain(scratch / "first", "first", timeline.yesterday, job)
     for number, (kind, (make, good)) in enumerate(nights.kinds(implicit).items()):
-        record = nights.last_record(scratch / "first", scratch / str(number), make(timeline), job)
+        record = nights.last_record(scratch / "first", scratch / str(number), make, timeline, job)
         cell = ", ".join(s.removeprefix("max-") for s in nights.settings_named(record))
         if cell and record["run_id"] != "1":
             cell = f"night {record['run_id']}: {cell}"

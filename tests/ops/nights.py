@@ -123,9 +123,11 @@ def retrain(store, run_id, export, job):
         return run.execute(lambda: contextlib.nullcontext(entries)).record
 
 
-def last_record(first, store, exports, job):
+def last_record(first, store, make, timeline, job):
     """Retrain a copy of the store `first`, night after night until a run is rejected."""
     shutil.copytree(first, store)
+    timeline.rng = np.random.default_rng(1)  # whichever nights were made before
+    exports = make(timeline)
     for night, export in enumerate([exports] if isinstance(exports, pd.DataFrame) else exports, 1):
         record = retrain(store, str(night), export, job)
         if record["status"] == "rejected":

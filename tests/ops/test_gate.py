@@ -39,7 +39,7 @@ def first_nights(tmp_path_factory):
 )
 def test_each_kind_of_night(first_nights, tmp_path, implicit, kind):
     (first, timeline, job), (make, good) = first_nights[implicit], nights.kinds(implicit)[kind]
-    record = nights.last_record(first, tmp_path / "store", make(timeline), job)
+    record = nights.last_record(first, tmp_path / "store", make, timeline, job)
     assert record["status"] == ("published" if good else "rejected"), record["reason"]
 
 
