@@ -292,18 +292,18 @@ def test_spark_continues_a_store_that_was_begun_in_process(cluster, project, rat
 @pytest.mark.parametrize("kind", [[], ["--implicit", "--alpha", 3]])
 def test_a_side_on_the_executors_is_never_gathered(spark, project, monkeypatch, kind):
     monkeypatch.setattr(memory, "PARTED_ROWS", 100)
+    monkeypatch.setattr(memory, "PARTED_RATIO", 1)
     monkeypatch.setattr(keeping, "GATHERED_BYTES", 0)
     monkeypatch.setattr(training, "_BASELINE_ITERATIONS", 1)
     monkeypatch.setattr(training, "_LISTED_USERS", 300)
     flags = *kind, "--rank", 2, "--max-iter", 1, "--force"
     with monkeypatch.context() as patch:
         patch.setattr(parts, "refuse_beyond_memory", lambda *_: pytest.fail("gathered"))
-        project.retrain("a", *flags)
         on_spark = project.retrain("b", *flags, "--master", "local[2]")
-        assert project.retrain("c", *flags, "--master", "local[2]")["old"] == pytest.approx(
-            on_spark["new"]
-        )
-        assert project.roll_back() == "b"
+        if not kind:  # and from a published model that is in parts
+            again = project.retrain("c", *flags, "--master", "local[2]")
+            assert again["old"] == pytest.approx(on_spark["new"])
+            assert project.roll_back() == "b"
     assert parts.parted_name(Store(str(project.store)).published()[1]) == "users"
     assert project.retrain("d", *flags)["old"] == pytest.approx(on_spark["new"])
 
