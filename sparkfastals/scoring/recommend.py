@@ -104,9 +104,12 @@ def recommend_tables(
 
 def known_pairs(queries: np.ndarray, columns: np.ndarray) -> Pairs:
     """The pairs in which neither is −1, sorted by query."""
-    keys = (queries.astype(np.int64) << 32 | columns)[(queries >= 0) & (columns >= 0)]
-    keys.sort()
-    return Pairs((keys >> 32).astype(np.int32), keys.astype(np.int32))
+    bits = int(columns.max(initial=0)).bit_length()
+    kind = np.int32 if int(queries.max(initial=0)).bit_length() + bits < 32 else np.int64
+    keys = queries.astype(kind) << bits | columns.astype(kind, copy=False)  # negative if either is
+    keys.sort()  # which takes most of the time, and half as long in 32 bits
+    keys = keys[np.searchsorted(keys, kind(0)) :]
+    return Pairs(*(x.astype(np.int32, copy=False) for x in (keys >> bits, keys & (1 << bits) - 1)))
 
 
 def best_in_parts(

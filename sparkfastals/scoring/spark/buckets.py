@@ -150,7 +150,8 @@ class Dealer:
             distinct = pa.table({self.column: pc.unique(table[self.column])})
             yield from (self._row(key, distinct) for key in self.keys)
             return
-        ids = table[self.column].combine_chunks()
+        table = table.combine_chunks()
+        ids = table[self.column]
         numbers = self.router()(ids.fill_null(pa.scalar(0).cast(ids.type)))
         order = np.argsort(numbers.astype(np.min_scalar_type(-len(self.keys))), kind="stable")
         ends = np.cumsum(np.bincount(numbers + 1, minlength=len(self.keys) + 1))

@@ -162,8 +162,11 @@ def _iterator_udf(function: Any) -> Any:
     return make(function, "double")
 
 
-def id_column(frame: Any, name: str, role: str) -> tuple[Any, str]:
-    """A column of `frame` as ids, read as a fit reads them, and its type: bigint or string."""
+def id_column(frame: Any, name: str, role: str, narrow: bool = False) -> tuple[Any, str]:
+    """A column of `frame` as ids, read as a fit reads them, and its type.
+
+    That is bigint or string or, with `narrow`, also int.
+    """
     from pyspark.sql.functions import expr
 
     named = [field for field in frame.schema if field.name == name]
@@ -174,7 +177,8 @@ def id_column(frame: Any, name: str, role: str) -> tuple[Any, str]:
             f"{', '.join(frame.columns)}. Rename a column, or name another."
         )
     column = expr(id_expression(quoted(named[0].name), named[0].dataType.simpleString(), role))
-    kind = "string" if frame.select(column).dtypes[0][1] == "string" else "bigint"
+    kind = frame.select(column).dtypes[0][1]
+    kind = kind if kind == "string" or (narrow and kind == "int") else "bigint"
     return column.cast(kind), kind
 
 

@@ -170,7 +170,7 @@ def _shares(model: ModelData, session: Any, k: int) -> tuple[int, int]:
 
 
 def _pairs(exclude: Any, names: tuple[str, str]) -> Any:
-    user, item = (id_column(exclude, name, "id")[0] for name in names)
+    user, item = (id_column(exclude, name, "id", narrow=True)[0] for name in names)
     return exclude.select(user.alias("user"), item.alias("item")).dropna()
 
 
