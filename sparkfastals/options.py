@@ -50,6 +50,7 @@ METHODS = {
     "ssgd": Method("ssgd.Ssgd", max_iter=300, losses=LOSSES, takes=("probing", "nu", "delta")),
     "cd-l2": Method("coordinate.CdL2", max_iter=300, tol=1e-5, takes=("weighting",)),
     "cd-l1": Method("coordinate.CdL1", max_iter=300, losses=("absolute",), takes=("weighting",)),
+    "bayes": Method("bayes.Bayes", tol=0.0, takes=(), parts=True),
 }
 
 # The options that only some methods take, and the values that ask nothing of the others.
@@ -158,6 +159,8 @@ class FitOptions:
             raise InputError(
                 "alpha and confidence weigh events. Add implicit=True (--implicit), or drop them."
             )
+        if self.method == "bayes":
+            refuse('method="bayes"', lam="auto", center="bias", scale="none", tol=None)
         if self.nonnegative:
             refuse("nonnegative=True", accelerate=True)
 
@@ -245,9 +248,9 @@ def check_weighable(options: FitOptions) -> None:
 
 def refuse_constrained(options: FitOptions, what: str) -> None:
     """For what rests on the nuclear norm's geometry, or on errors in ratings."""
-    for name in ("implicit", "nonnegative"):
-        if getattr(options, name):
-            raise InputError(f"{what} cannot go with {name}=True. Use a plain fit, or do without.")
+    for name, value in {"implicit": True, "nonnegative": True, "method": "bayes"}.items():
+        if getattr(options, name) == value:
+            raise InputError(f"{what} cannot go with {name}={value!r}. Use a plain fit for that.")
 
 
 def check_unshrinkable(options: FitOptions) -> None:

@@ -30,27 +30,34 @@ def dense(model):
     return model.predict(users.ravel(), items.ravel()).reshape(users.shape)
 
 
-def weighted_optimum(X, lam, power, damping=5.0, iterations=4000):
+def damping_of(model):
+    return [model.training.notes[f"damping of {name}"] for name in ("users", "items")]
+
+
+def weighted_optimum(X, lam, power, damping, iterations=4000, weights=1.0):
     """Accelerated proximal gradient on the default problem. Returns predictions and objective."""
-    seen = ~np.isnan(X)
-    mean = np.nanmean(X)
+    seen = ~np.isnan(X) * weights
+    mean = np.nansum(seen * X) / seen.sum()
+    damping = np.repeat(damping, X.shape)
     rows, columns = seen.sum(1), seen.sum(0)
     root = np.sqrt(np.outer((rows / rows.mean()) ** power, (columns / columns.mean()) ** power))
-    design = np.block([[np.diag(rows + damping), seen], [seen.T, np.diag(columns + damping)]])
+    design = np.block([[np.diag(rows), seen], [seen.T, np.diag(columns)]]) + np.diag(damping)
     solve = np.linalg.inv(design)
 
     def best_biases(M):
         R = np.where(seen, X - mean - M, 0)
-        bias = solve @ np.concatenate([R.sum(1), R.sum(0)])
+        bias = solve @ np.concatenate([(seen * R).sum(1), (seen * R).sum(0)])
         offsets = bias[: len(X), None] + bias[len(X) :]
         return offsets, bias, np.where(seen, R - offsets, 0)
 
-    step = root.min() ** 2
+    step = root.min() ** 2 / seen.max()
     Z = ahead = np.zeros(X.shape)
     for k in range(iterations):
-        u, d, vt = np.linalg.svd(ahead + step * best_biases(ahead / root)[2] / root, False)
+        u, d, vt = np.linalg.svd(ahead + step * seen * best_biases(ahead / root)[2] / root, False)
         d = np.maximum(d - step * lam, 0)
         Z, before = u * d @ vt, Z
         ahead = Z + (k % 200) / (k % 200 + 3) * (Z - before)
     offsets, bias, R = best_biases(Z / root)
-    return mean + offsets + Z / root, (R**2).sum() / 2 + damping * bias @ bias / 2 + lam * d.sum()
+    return mean + offsets + Z / root, (
+        seen * R**2
+    ).sum() / 2 + damping @ bias**2 / 2 + lam * d.sum()

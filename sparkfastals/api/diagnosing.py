@@ -54,6 +54,8 @@ def why_not_certifiable(model: ModelData) -> str | None:
     if model.options.implicit or model.options.nonnegative:
         kind = "events" if model.options.implicit else "non-negative factors"
         return f"the bound holds for ratings with free factors, and this model has {kind}."
+    if model.options.method == "bayes":
+        return f"it is an average of draws, and minimises no objective. {remedy}"
     if model.options.robust:
         return f"the bound holds for the squared loss, and this has the absolute loss. {remedy}"
     if model.options.method == "hard-impute" or model.options.gamma is not None:

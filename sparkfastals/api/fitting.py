@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from sparkfastals.api import features
 from sparkfastals.api.model import Model, as_model
 from sparkfastals.api.observing import Observed, ingested
 from sparkfastals.core.threads import serial_blas
+from sparkfastals.engines.base import SIDES
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.errors import ConvergenceWarning, InputError
 from sparkfastals.io.options import ReadOptions
@@ -36,6 +38,8 @@ def fit(
     warm_start: ModelData | str | os.PathLike[str] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    user_features: Any = None,
+    item_features: Any = None,
     **options: Any,
 ) -> Model:
     """Complete a matrix from its observed entries. Rows are users and columns are items.
@@ -46,7 +50,8 @@ def fit(
         In an ndarray NaN is missing; in a sparse matrix every stored value is observed. A Spark
         DataFrame is fitted on its own session and never collected. The rest run in process.
     method : str, default "softimpute-als"
-        Or "als", "soft-impute", "hard-impute", "ssgd", "cd-l2" or "cd-l1": see docs/methods.md.
+        Or "als", "soft-impute", "hard-impute", "ssgd", "cd-l2", "cd-l1" or "bayes": see
+        docs/methods.md.
     rank : int, default 64
         An upper limit. λ decides the rank below it.
     lam : float or "auto", default "auto"
@@ -77,6 +82,8 @@ def fit(
     loss, probing, nu, delta : optional
         ssgd: "squared" or "absolute"; "columns", "rademacher" or "gaussian"; the scale-free step
         size; and the scale-free regularisation, which sets λ.
+    user_features, item_features : path or table, optional
+        bayes: side information, with the id in the first column. See docs/bayes.md.
     warm_start : Model or path, optional
         Start from this model's factors, matched by id.
     checkpoint : path, optional
@@ -90,6 +97,7 @@ def fit(
     -------
     Model
     """
+    options |= {"user_features": user_features, "item_features": item_features}
     with _fitted(data, warm_start, checkpoint, progress, options) as model:
         model = whole(model)
     warn_of_limits(model)
@@ -112,7 +120,9 @@ def _fitted(
 ) -> Iterator[Model]:
     """The checkpoint is emptied only if the block succeeds."""
     began = time.perf_counter()
+    tables = keywords.pop("user_features", None), keywords.pop("item_features", None)
     options, reading, engine = split_keywords(keywords, FitOptions, ReadOptions, EngineOptions)
+    given = features.read_features(options, *tables)
     start = open_warm_start(warm_start)
     with (
         ingested(data, reading, engine, options.can_part, options.implicit) as blocks,
@@ -121,9 +131,10 @@ def _fitted(
         blocks.engine.check_capacity(options.rank, options.dtype)
         saved = None
         if checkpoint is not None:
-            saved = Checkpoint(checkpoint, blocks, options, _signature(start) if start else None)
+            marks = _signature(start) if start else None, features.signature(given)
+            saved = Checkpoint(checkpoint, blocks, options, *marks)
         with FitMonitor(progress, saved) as monitor:
-            yield fit_ingested(blocks, options, start, monitor, began)
+            yield fit_ingested(blocks, options, start, monitor, began, given)
 
 
 def _signature(model: ModelData) -> str:
@@ -140,7 +151,12 @@ def open_warm_start(warm_start: Any) -> ModelData | None:
 
 
 def fit_ingested(
-    data: Ingested, options: FitOptions, start: ModelData | None, monitor: Monitor, began: float
+    data: Ingested,
+    options: FitOptions,
+    start: ModelData | None,
+    monitor: Monitor,
+    began: float,
+    given: features.Both = features.NONE,
 ) -> Model:
     caution_before(data, options)
     kind = solver_for(options)
@@ -148,17 +164,18 @@ def fit_ingested(
     choice = None
     if options.implicit and "auto" in (options.lam, options.alpha):
         choice = choose_alpha_and_lambda(data, options, monitor)
-    elif options.lam == "auto" and options.delta is None:
+    elif options.lam == "auto" and options.delta is None and options.method != "bayes":
         choice = choose_lambda(data, options, monitor)
     with prepare(data, replace(options, **choice.settings) if choice else options) as problem:
         lam = choice.lam if choice else kind.given_lambda(problem)
         warm = choice.factors if choice else problem.zeros()
         if start is not None:
             warm = to_start(start, data.ids, problem)
-        solver = kind(problem, lam)
+        rows = [features.for_rows(given[side], data, side) for side in SIDES]
+        solver = kind(replace(problem, features=(rows[0], rows[1])), lam)
         run = iterate(solver, warm, problem.rank_limit, monitor, "fit")
     model = to_model(data, solver, run, time.perf_counter() - began, choice.path if choice else [])
-    return as_model(replace(model, options=options))
+    return as_model(features.into_model(replace(model, options=options), given, data))
 
 
 def warn_of_limits(model: Model) -> None:
@@ -168,7 +185,8 @@ def warn_of_limits(model: Model) -> None:
             f"The fit stopped after {len(model.history)} iterations, before it converged. "
             "Raise max_iter (--max-iter) or tol (--tol)."
         )
-    convex = not (options.implicit or options.nonnegative)  # else λ seldom ends a column
+    # Otherwise there is no λ, or it seldom ends a column.
+    convex = not (options.implicit or options.nonnegative or options.method == "bayes")
     if convex and model.rank == options.rank < min(len(model.users.ids), len(model.items.ids)):
         messages.append(
             f"The rank limit of {options.rank} binds: at λ = {model.lam:.4g} the solution may have "

@@ -174,6 +174,8 @@ def trace(
 
 
 def refuse_lambda(options: FitOptions) -> None:
+    if options.method == "bayes":
+        raise InputError('method="bayes" has no λ, and so no path. Choose another method.')
     if options.implicit:
         raise InputError(
             "A path of λ cannot go with implicit=True. `fit` searches for α and λ itself, and the "

@@ -45,13 +45,15 @@ def to_model(
         notes=_notes(data, solver),
     )
     users, items = (_side(data, problem, run.factors, side) for side in SIDES)
-    return ModelData(users, items, problem.standardization.mean, problem.options, training)
+    mean = problem.standardization.mean + unit * float(run.factors.memo.get("level", 0))
+    return ModelData(users, items, mean, problem.options, training)
 
 
 def _notes(data: Ingested, solver: Solver) -> dict[str, Any]:
     problem, notes = solver.problem, solver.notes()
     for name, damping in zip(NAMES, problem.damping or (), strict=False):
-        notes[f"damping of {name}"] = damping
+        if "newcomers" not in notes:
+            notes[f"damping of {name}"] = damping
     if data.moments.weighted:
         notes["mean weight"] = problem.mean_weight
         notes |= {f"mean count of {NAMES[side]}": problem.mean_counts[side] for side in SIDES}

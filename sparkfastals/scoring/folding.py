@@ -17,9 +17,11 @@ from sparkfastals.engines.views import Confidences, Standardization
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.linalg import tall
 from sparkfastals.model.convert import damping_of
-from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.data import M, ModelData, Side, with_side
 from sparkfastals.model.parts import aligned
 from sparkfastals.options import check_weighable
+from sparkfastals.scoring import newcomers
+from sparkfastals.scoring.newcomers import Features
 from sparkfastals.solvers.als import Als
 from sparkfastals.solvers.implicit import events_descent
 from sparkfastals.solvers.shared import robust
@@ -40,10 +42,12 @@ _FLAT = 0.05  # of the median scale: a row with less spread has no scale of its 
 _LEAST_SHARE = 1e-6  # of λ, on a direction that MC+ leaves unshrunk
 
 
-def fold_in(model: ModelData, data: Ingested, side: int) -> ModelData:
+def fold_in(
+    model: ModelData, data: Ingested, side: int, features: Features | None = None
+) -> ModelData:
     """The model with the rows of `data` added to one side, in place of any with the same ids."""
     own, other = NAMES[side], NAMES[1 - side]
-    new = fold_rows(model, data, side)
+    new = fold_rows(model, data, side, features)
     if not (used := int(new.count.sum())):
         raise InputError(
             f"The model knows none of the {other} in this data, so it says nothing of these {own}. "
@@ -58,18 +62,33 @@ def fold_in(model: ModelData, data: Ingested, side: int) -> ModelData:
         )
     # λ's weights stay those of the fit, however many rows are added.
     notes = model.training.notes | {f"mean count of {own}": _mean_count(model, side)}
-    changes = {own: _merged(getattr(model, own), new)}
+    changes = {own: _merged(getattr(model, own), new.take(np.flatnonzero(new.count)))}
     return replace(model, training=replace(model.training, notes=notes), **changes)  # type: ignore[arg-type]
 
 
-def fold_rows(model: ModelData, data: Ingested, side: int) -> Side:
+def with_unrated(model: M, name: str, features: Features) -> M:
+    """A Bayesian model that also has the ids of `features` for which it has no ratings."""
+    side = getattr(model, name)
+    rows = ids.lookup(side.ids, features.ids)
+    new = features.ids.take(np.flatnonzero((rows < 0) | (side.count[rows] == 0)))
+    return with_side(model, name, _merged(side, newcomers.unrated(model, name, new, features)))
+
+
+def fold_rows(
+    model: ModelData, data: Ingested, side: int, features: Features | None = None
+) -> Side:
     """Each row of one side of `data`, solved on its entries with ids that the model knows."""
     fixed = aligned(getattr(model, NAMES[1 - side]), data.ids[1 - side])
     complete = model.training.notes.get("complete")
-    with data.engine.view(_Among(side, fixed.count > 0)) as view, serial_blas():
+    known = fixed.count > 0 if fixed.extra is None else fixed.extra["noise"] > 0
+    if data.moments.weighted:
+        check_weighable(model.options)
+    with data.engine.view(_Among(side, known)) as view, serial_blas():
+        if model.options.method == "bayes":
+            prior = newcomers.unrated(model, NAMES[side], data.ids[side], features)
+            return newcomers.rated(model, NAMES[side], prior, view, side, fixed)
         counts = masses = view.run(side, _entries)[0]
         if data.moments.weighted:
-            check_weighable(model.options)
             masses = view.run(side, row_counts)[0]
         solve = _project if complete else _prefer if model.options.implicit else _regress
         bias, scale, factors = solve(model, view, side, masses, fixed)
@@ -228,18 +247,15 @@ def _multiply(block: Block, right: np.ndarray) -> tuple[np.ndarray]:
 
 
 def _merged(old: Side, new: Side) -> Side:
-    """Both sets of rows by ascending id. A new row with no usable entry changes nothing."""
-    rows = np.flatnonzero(new.count)
-    merged, places = ids.encode(pa.concat_arrays(_one_type(old.ids, new.ids.take(rows))))
+    """Both sets of rows by ascending id. A new row takes the place of an old one."""
+    merged, places = ids.encode(pa.concat_arrays(_one_type(old.ids, new.ids)))
 
-    def column(name: str) -> np.ndarray:
-        before = getattr(old, name)
+    def column(before: np.ndarray, added: np.ndarray) -> np.ndarray:
         after = np.empty((len(merged), *before.shape[1:]), before.dtype)
-        after[places[: len(before)]] = before
-        after[places[len(before) :]] = getattr(new, name)[rows]
+        after[places[: len(before)]], after[places[len(before) :]] = before, added
         return after
 
-    return Side(merged, *map(column, ("bias", "scale", "count", "factors")))
+    return Side.of(merged, {k: column(v, new.columns[k]) for k, v in old.columns.items()})
 
 
 def _one_type(old: pa.Array, new: pa.Array) -> list[pa.Array]:

@@ -59,14 +59,23 @@ def _clear(folder: Location) -> None:
 
 class Checkpoint:
     def __init__(
-        self, path: Any, data: Ingested, options: FitOptions, start: str | None = None
+        self,
+        path: Any,
+        data: Ingested,
+        options: FitOptions,
+        start: str | None = None,
+        features: str | None = None,
     ) -> None:
-        """Open the folder, and refuse it if another fit wrote there. `start` marks a warm start."""
+        """Open the folder, and refuse it if another fit wrote there.
+
+        `start` and `features` are checksums of a warm start and of side information.
+        """
         self._engine = data.engine
         self._folder = locate(path)
         if self._folder.is_file():
             raise InputError(f"The checkpoint path {self._folder} is a file. Name a folder.")
         fit = dataclasses.asdict(options) | {"data": _data_digest(data), "warm start": start}
+        fit["features"] = features
         self._fit = json.loads(json.dumps(fit))
         names = [name for name in self._folder.children() if name.endswith(_SUFFIX)]
         self._saved = {name.removesuffix(_SUFFIX): self._read(name) for name in names}
@@ -116,7 +125,7 @@ class Checkpoint:
             )
         # An option that came after the checkpoint was written is compared with its default.
         written = dataclasses.asdict(FitOptions()) | header["fit"]
-        if differences := [key for key, value in self._fit.items() if written[key] != value]:
+        if differences := [key for key, value in self._fit.items() if written.get(key) != value]:
             raise InputError(
                 f"The checkpoint in {self._folder} is from a fit with other data or options "
                 f"(it differs in: {', '.join(differences)}). {remedy}"

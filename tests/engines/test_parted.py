@@ -81,6 +81,23 @@ def test_every_kind_of_fit_gives_the_local_model(frame, table, options):
 
 
 @pytest.mark.slow
+def test_the_sampler_gives_the_local_draws_with_features_on_the_larger_side(frame, table):
+    users = {"user": [f"u{k}" for k in range(5, 310)], "age": np.arange(305) % 50}
+    options = {
+        "method": "bayes",
+        "rank": 3,
+        "max_iter": 3,
+        "dtype": "float64",
+        "user_features": users,
+    }
+    model, expected = sf.fit(frame, blocks=2, **options), sf.fit(table, **options)
+    assert_same(model, expected)
+    np.testing.assert_allclose(
+        model.users.extra["variance"], expected.users.extra["variance"], atol=1e-8
+    )
+
+
+@pytest.mark.slow
 def test_a_warm_start_and_the_certificate(frame, table):
     start = sf.fit(table[table.user > "u11"], **SWAPPED, **QUICK)
     with sf.observed(frame, blocks=1, **SWAPPED) as data:

@@ -5,7 +5,7 @@ import pytest
 
 import sparkfastals as sf
 from tests.scoring.support import made_up, triples
-from tests.support import low_rank
+from tests.support import damping_of, low_rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
 
@@ -67,7 +67,10 @@ def biases_only(train, test):
         for table in (train, test)
     )
     mean = train.rating.mean()
-    gram = fitted.T @ fitted + 5 * np.eye(len(ids))
+    damping = damping_of(sf.fit(train, rank=1, lam=1e6))
+    gram = fitted.T @ fitted + np.diag(
+        np.repeat(damping, [train.user.nunique(), train.item.nunique()])
+    )
     return mean + asked @ np.linalg.solve(gram, fitted.T @ (train.rating - mean))
 
 

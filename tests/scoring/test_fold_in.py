@@ -64,7 +64,7 @@ def test_a_new_user_solves_the_ridge_regression(model):
     seen = ~np.isnan(X[55])
     design = np.c_[model.items.factors[seen], np.ones(seen.sum())]
     weight = np.sqrt(seen.sum() / model.users.count.mean())
-    ridge = np.diag([3.0 * weight] * model.rank + [5.0])
+    ridge = np.diag([3.0 * weight] * model.rank + [model.training.notes["damping of users"]])
     target = X[55, seen] - model.mean - model.items.bias[seen]
     expected = np.linalg.solve(design.T @ design + ridge, design.T @ target)
     grown = model.fold_in(triples(X[55:56], users=[-7]))

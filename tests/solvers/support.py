@@ -39,8 +39,9 @@ def dense_objective(model, x):
     counts = (~np.isnan(x)).sum(axis=1), (~np.isnan(x)).sum(axis=0)
     left, right = (np.sqrt((c / c.mean()) ** options.power) for c in counts)
     d = np.linalg.svd(left[:, None] * (model.u * model.d @ model.v.T) * right, compute_uv=False)
-    biases = (
-        (training.damping or 0) / 2 * (np.sum(model.users.bias**2) + np.sum(model.items.bias**2))
+    biases = sum(
+        training.notes.get(f"damping of {name}", 0) / 2 * np.sum(getattr(model, name).bias ** 2)
+        for name in ("users", "items")
     )
     if options.robust:
         return np.abs(r).sum() + biases / training.unit + 2 * lam * d.sum()

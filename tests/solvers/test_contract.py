@@ -1,4 +1,4 @@
-"""What every method promises, on every engine."""
+"""What every method with a λ promises, on every engine."""
 
 import tracemalloc
 
@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::sparkfastals.ConvergenceWarning", "error::RuntimeWarning"
 )
 
-VARIANTS = {name: {"method": name} for name in METHODS} | {
+VARIANTS = {name: {"method": name} for name in METHODS if name != "bayes"} | {
     "mc+": {"method": "soft-impute", "gamma": 4},
     "ssgd-absolute": {"method": "ssgd", "loss": "absolute", "probing": "rademacher"},
 }

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sparkfastals as sf
-from tests.support import PAPERS, VALUES, dense, low_rank, reference, weighted_optimum
+from tests.support import PAPERS, VALUES, damping_of, dense, low_rank, reference, weighted_optimum
 
 BOTH_UPDATES = pytest.mark.parametrize("accelerate", [True, False], ids=["fast", "paper"])
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
@@ -76,7 +76,7 @@ def test_biases_and_weights_reach_the_convex_optimum(power, accelerate):
     X = low_rank(shape=(30, 20))[0]
     options = {"weighting": power, "accelerate": accelerate, "max_iter": 5000, "tol": 1e-11}
     model = sf.fit(X, lam=3, rank=8, dtype="float64", **options)
-    predictions, objective = weighted_optimum(X, 3, power, iterations=1000)
+    predictions, objective = weighted_optimum(X, 3, power, damping_of(model), iterations=1000)
     assert model.objective == pytest.approx(objective, rel=1e-7)
     np.testing.assert_allclose(dense(model), predictions, atol=2e-3)
 

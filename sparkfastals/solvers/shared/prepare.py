@@ -15,7 +15,7 @@ from sparkfastals.kernels.layout import padded_width
 from sparkfastals.options import FitOptions, check_weighable
 from sparkfastals.solvers.shared.biscale import bi_scale, damped, in_different_units
 from sparkfastals.solvers.shared.damping import estimated_damping
-from sparkfastals.solvers.shared.problem import Problem, weights_from
+from sparkfastals.solvers.shared.problem import BIAS_DAMPING, Problem, weights_from
 
 # The sizes of ratings whose factors, and whose squares, each dtype can hold.
 _RANGES = {"float32": (1e-30, 1e30), "float64": (1e-140, 1e140)}
@@ -45,7 +45,9 @@ def prepare(data: Ingested, options: FitOptions, cells: Transform | None = None)
     with contextlib.ExitStack() as undo:
         undo.callback(view.close)
         problem = problem_on(view, data, standardization, options, recount=bool(cells))
-        if options.center == "bias" and standardization.centers is None:
+        if options.method == "bayes":  # which draws its own
+            problem = replace(problem, damping=(BIAS_DAMPING, BIAS_DAMPING))
+        elif options.center == "bias" and standardization.centers is None:
             problem = replace(problem, damping=estimated_damping(problem))
         undo.pop_all()
     return problem
@@ -113,6 +115,8 @@ def _plain(data: Ingested, options: FitOptions) -> Standardization:
     moments = data.moments
     mean = 0.0 if options.center == "none" else moments.mean
     spread = math.sqrt(moments.squares / moments.mass + (moments.mean - mean) ** 2)
+    if options.method == "bayes":  # whose priors are for a spread of exactly 1
+        return Standardization(options.dtype, mean, spread or 1.0)
     return Standardization(options.dtype, mean, 2.0 ** round(math.log2(spread or 1.0)))
 
 

@@ -76,6 +76,7 @@ class Problem:
     options: FitOptions
     damping: tuple[float, float] | None  # of each side's biases; None where they are not learned
     mean_weight: float = 1.0  # of an entry
+    features: tuple[Tall, Tall] = (None, None)  # side information, with a row for each id
 
     @property
     def dtype(self) -> str:

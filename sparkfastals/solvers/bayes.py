@@ -1,0 +1,274 @@
+"""The Bayesian fit: a Gibbs sampler on the row solve, whose draws are averaged.
+
+A row z = [factor, bias] is normal, with a precision for each column, around a linear regression on
+the row's features. A rating is normal around its prediction, with a precision that is a global one
+times its user's times its item's. To draw a row, noise is added to its ratings and to its prior
+mean, and it takes two conjugate-gradient steps towards the minimum of that problem.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from sparkfastals.core.held import Tall, kept, rowwise, summed
+from sparkfastals.engines.base import SIDES, Block
+from sparkfastals.kernels.bundles import Csr, Side
+from sparkfastals.kernels.noise import perturbed, row_noise
+from sparkfastals.linalg import tall
+from sparkfastals.solvers.shared import posterior, residuals
+from sparkfastals.solvers.shared.base import Solver
+from sparkfastals.solvers.shared.descent import Descent, Loss, Rows, curvature, descend
+from sparkfastals.solvers.shared.pattern import pattern_features
+from sparkfastals.solvers.shared.posterior import Average
+from sparkfastals.solvers.shared.problem import Factors, Problem
+
+Array = np.ndarray
+NAMES = "users", "items"
+NOISE_SHAPE = 5.0  # and rate, of the gamma prior of a user's or an item's noise precision
+_BURN_IN = 10  # sweeps; a tenth of a longer run, and half of a shorter one
+_START = 0.3  # the spread of the first factors, for ratings of spread 1
+# The shape and the rate of the other precisions' gamma priors. With a rate near zero, a column can
+# collapse onto its regression, and never leave it.
+_VAGUE = 1.0, 1.0
+
+
+@dataclass(frozen=True)
+class _Perturbed(Loss):
+    seed: int = 0
+
+    def __call__(self, block: Block, own: Array | None, other: Array | None) -> Csr:
+        """`own` and `other` are the square roots of the noise precisions."""
+        assert own is not None and other is not None
+        values, weights = perturbed(block.place, block.values, own, other, self.seed)
+        return replace(block, values=values, weights=weights).csr()
+
+
+class Bayes(Solver):
+    """The memo has the noise precisions, each side's sums and ridges, and the average."""
+
+    @classmethod
+    def given_lambda(cls, problem: Problem) -> float:
+        return 0.0
+
+    @cached_property
+    def _designs(self) -> list[tuple[Tall, Array]]:
+        """Each side's features Φ, zero in rows with no entries, and ΦᵀΦ."""
+        problem, designs = self.problem, []
+        for side, pattern in enumerate(pattern_features(problem)):
+            given = problem.counts[side], problem.mean_counts[side], pattern, problem.features[side]
+            design = kept(rowwise(_design, *given))
+            designs.append((design, tall.cross(design, design)))
+        return designs
+
+    def start(self, warm: Factors, rank: int) -> Factors:
+        factors, memo = warm.leading(rank), {"precision": np.array(2.0), "level": np.array(0.0)}
+        factors = self.refit_biases(factors)  # at zero, their precision would hold them there
+        for side, name in enumerate(NAMES):
+            (factor, bias), numbers = factors.of(side), self.problem.data.numbers(side)
+            factor = kept(rowwise(_widened, factor, numbers, rank, self._seed(0, side, "start")))
+            factors = factors.updated(side, factor, bias)
+            memo[f"{name} root"] = rowwise(np.ones_like, bias)
+            memo[f"ridges of {name}"] = np.full(len(self._designs[side][1]), 10.0)
+        return self._summed(replace(factors, memo=memo))
+
+    def step(self, factors: Factors, iteration: int) -> tuple[Factors, float]:
+        for side in SIDES:
+            factors = self._draw_rows(factors, side, iteration)
+        factors, loss = self._draw_noise(factors, iteration % 2, iteration)
+        factors = self._summed(factors)
+        sweeps = self.problem.options.iteration_limit
+        if (draws := iteration + 1 - max(min(_BURN_IN, sweeps // 2), sweeps // 10)) > 0:
+            factors = self._averaged(factors, draws)
+        return replace(factors, memo=factors.memo | {"loss": np.array(loss)}), loss
+
+    def has_converged(self, history: list[float], tol: float) -> bool:
+        return len(history) >= self.problem.options.iteration_limit
+
+    def finish(self, factors: Factors) -> tuple[Factors, float]:
+        """The memo's variances and noises are in the units of the ratings."""
+        problem, unit = self.problem, self.problem.standardization.unit
+        sizes = np.append(np.full(factors.rank, unit**0.5), unit)
+        memo, notes = {"level": factors.memo["level"]}, {}
+        for side, name in enumerate(NAMES):
+            average, counts = _average(factors, name), problem.counts[side]
+            assert average is not None
+            new = posterior.newcomers(average, counts, problem.features[side])
+            noise = tall.inner(average.noise, counts > 0) / float((counts > 0).sum())
+            factor, bias, variance, noises = rowwise(
+                _settled, *average, counts, problem.features[side], new, noise
+            )
+            factors = factors.updated(side, factor, bias)
+            memo[f"{name} variance"] = variance * (sizes**2).astype(problem.dtype)
+            memo[f"{name} noise"] = noises * unit
+            notes[name] = {
+                "coefficients": (new.coefficients * sizes).tolist(),
+                "covariance": (new.covariance * np.outer(sizes, sizes)).tolist(),
+                "variance": (new.variance * sizes**2).tolist(),
+                "noise": noise * unit,
+            }
+        self._notes = {"newcomers": notes}
+        return replace(factors, memo=memo), float(factors.memo["loss"])
+
+    def notes(self) -> dict[str, Any]:
+        return self._notes
+
+    def _seed(self, iteration: int, side: int, purpose: str) -> int:
+        entropy = [self.problem.options.seed, iteration, side, *purpose.encode()]
+        return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+    def _summed(self, factors: Factors) -> Factors:
+        """All that the next draws need of the rows: [z, 1]ᵀ [z, 1, Φ, the average's factor]."""
+        totals = {}
+        for side, name in enumerate(NAMES):
+            more = self._designs[side][0], factors.memo.get(f"{name} mean")
+            totals[f"sums of {name}"] = summed(_sums, *factors.of(side), *more)
+        return replace(factors, memo=factors.memo | {k: t.value for k, t in totals.items()})
+
+    def _draw_rows(self, factors: Factors, side: int, iteration: int) -> Factors:
+        problem, memo, name = self.problem, factors.memo, NAMES[side]
+        design, gram = self._designs[side]
+        rng = np.random.default_rng(self._seed(iteration, side, "prior"))
+        slopes, precisions, ridges = _draw_prior(
+            memo[f"sums of {name}"], gram, memo[f"ridges of {name}"], rng
+        )
+        noise = problem.data.numbers(side), precisions**-0.5, self._seed(iteration, side, "rows")
+        ones, mean, mean_bias = rowwise(_prior_means, design, slopes, *noise)
+        roots = (
+            memo[f"{name} root"] * float(memo["precision"]) ** 0.5,
+            memo[f"{NAMES[1 - side]} root"],
+        )
+        loss = _Perturbed(seed=self._seed(iteration, side, "cells"))
+        descent = Descent(float(precisions[-1]), shape=precisions[:-1], loss=loss)
+        rows = Rows(ones, mean, mean_bias, roots)
+        factors, _ = descend(
+            problem.data, factors, side, rows, descent, curvature(problem, factors, side)
+        )
+        return replace(factors, memo=memo | {f"ridges of {name}": ridges})
+
+    def _draw_noise(self, factors: Factors, side: int, iteration: int) -> tuple[Factors, float]:
+        """One side's precisions and the global one, in one pass. Returns the weighted loss too."""
+        problem, memo, name = self.problem, factors.memo, NAMES[side]
+        own, other = residuals.operands(problem.data, factors, side)
+        (squares,) = problem.data.run(
+            side, _squares, own, (*other, memo[f"{NAMES[1 - side]} root"])
+        )
+        given = (
+            problem.counts[side],
+            problem.data.numbers(side),
+            self._seed(iteration, side, "noise"),
+        )
+        root = kept(rowwise(_draw_roots, squares * float(memo["precision"]), *given, problem.dtype))
+        loss = tall.inner(squares, root * root) / 2
+        rng = np.random.default_rng(self._seed(iteration, side, "precision"))
+        precision = rng.gamma(_VAGUE[0] + problem.entries / 2) / (_VAGUE[1] + loss)
+        return replace(
+            factors, memo=memo | {f"{name} root": root, "precision": np.array(precision)}
+        ), loss
+
+    def _averaged(self, factors: Factors, draws: int) -> Factors:
+        memo, size = dict(factors.memo), factors.rank + 2
+        sums = [memo[f"sums of {name}"] for name in NAMES]
+        overlaps = [one[:, -factors.rank :] for one in sums] if draws > 1 else None
+        maps, level = posterior.gauge([one[:, :size] for one in sums], overlaps)
+        for side, name in enumerate(NAMES):
+            noise = memo[f"{name} root"] ** -2 * float(memo["precision"]) ** -0.5
+            found = posterior.joined(
+                _average(factors, name), draws, (*factors.of(side), noise), maps[side]
+            )
+            memo |= {f"{name} {key}": array for key, array in found._asdict().items()}
+        memo["level"] = np.array(memo["level"] + (level - memo["level"]) / draws)
+        return replace(factors, memo=memo)
+
+
+def _average(factors: Factors, name: str) -> Average | None:
+    arrays = [factors.memo.get(f"{name} {key}") for key in Average._fields]
+    return None if arrays[0] is None else Average(*arrays)
+
+
+def _design(counts: Array, mean_count: float, pattern: Array, features: Array | None) -> Array:
+    columns = [np.ones(len(counts)), np.log(np.maximum(counts, 1) / mean_count), pattern]
+    design = np.column_stack(columns if features is None else [*columns, features])
+    return (design * (counts > 0)[:, None]).astype(pattern.dtype)
+
+
+def _widened(factor: Array, numbers: Array, rank: int, seed: int) -> Array:
+    """Random where the warm start has nothing."""
+    out = (_START * row_noise(numbers, rank, seed)).astype(factor.dtype)
+    np.copyto(out[:, : factor.shape[1]], factor, where=factor.any(axis=1, keepdims=True))
+    return out
+
+
+def _sums(factor: Array, bias: Array, design: Array, mean: Array | None) -> Array:
+    def part(rows: slice) -> Array:
+        rated = design[rows, :1]
+        z = np.hstack([factor[rows], bias[rows, None], rated]) * rated
+        others = [design[rows]] if mean is None else [design[rows], mean[rows, :-1]]
+        return np.hstack([np.dot(z.T, one) for one in (z, *others)])
+
+    return tall.sum_over_chunks(part, len(factor))
+
+
+def _draw_prior(
+    sums: Array, gram: Array, ridges: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """The regression's slopes, each column's precision, and each feature's ridge.
+
+    A slope is normal, with its column's precision times its feature's ridge. So a feature that
+    tells nothing gets a high ridge, and costs nothing.
+    """
+    size, (shape, rate) = len(sums), _VAGUE
+    rows, squares = sums[-1, size - 1], np.diag(sums)[:-1]
+    root = np.linalg.cholesky(gram + np.diag(ridges + 1e-6 * np.diag(gram)))
+    along = scipy.linalg.solve_triangular(root, sums[:-1, size : size + len(gram)].T, lower=True)
+    left = np.maximum(squares - np.square(along).sum(axis=0), 0)
+    precisions = rng.gamma(shape + rows / 2, size=size - 1) / (rate + left / 2)
+    noise = rng.standard_normal(along.shape) / np.sqrt(precisions)
+    slopes = scipy.linalg.solve_triangular(root.T, along + noise)
+    ridges = rng.gamma(shape + (size - 1) / 2, size=len(gram)) / (1e-4 + slopes**2 @ precisions / 2)
+    return slopes, precisions, ridges
+
+
+def _prior_means(
+    design: Array, slopes: Array, numbers: Array, spreads: Array, seed: int
+) -> tuple[Array, ...]:
+    """A ridge of 1, and the prior means of factor and bias with their noise."""
+    noise = row_noise(numbers, len(spreads), seed) * spreads.astype(design.dtype)
+    mean = tall.times(design, slopes[:, :-1])
+    mean += noise[:, :-1]
+    return (
+        np.ones(len(mean), mean.dtype),
+        mean,
+        design @ slopes[:, -1].astype(mean.dtype) + noise[:, -1],
+    )
+
+
+def _squares(block: Block, factor: Array, bias: Array, *other: Array) -> tuple[Array]:
+    """Each row's Σ r², with each entry weighed by the other side's precision."""
+    weighted = replace(block, weights=np.square(other[2]).take(block.indices)).csr()
+    found = residuals.pulls(weighted, Side.of(factor, bias), Side.of(*other[:2]), None)
+    return (found.scalars[:, 1].copy(),)
+
+
+def _draw_roots(squares: Array, counts: Array, numbers: Array, seed: int, dtype: str) -> Array:
+    """Square roots of gamma draws, by Wilson and Hilferty's cube of a normal."""
+    shape = NOISE_SHAPE + counts / 2
+    cube_root = 1 - 1 / (9 * shape) + row_noise(numbers, 1, seed)[:, 0] / (3 * np.sqrt(shape))
+    return np.sqrt(shape * cube_root**3 / (NOISE_SHAPE + squares / 2)).astype(dtype)
+
+
+def _settled(
+    mean: Array, variance: Array, noise: Array, counts: Array, features: Array | None,
+    new: posterior.Newcomers, new_noise: float,
+) -> tuple[Array, ...]:  # fmt: skip
+    """Factor, bias, variance and noise, with the regression's for rows that have no entries."""
+    mean, variance, noise, empty = mean.copy(), variance.copy(), noise.copy(), counts == 0
+    given = posterior.with_ones(None if features is None else features[empty], empty.sum())
+    mean[empty], variance[empty], noise[empty] = (
+        given @ new.coefficients,
+        np.diag(new.covariance),
+        new_noise,
+    )
+    return mean[:, :-1], mean[:, -1], variance, noise

@@ -1,0 +1,107 @@
+"""The average of a sampler's draws, as one low-rank model with a variance for each number.
+
+Draws that predict alike may differ by a shift between factors and biases, and by any turn. So each
+is centred, balanced and turned onto the average so far, before it joins it. A side's row is z =
+[factor, bias].
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparkfastals.core.held import Tall, kept, rowwise, summed
+from sparkfastals.linalg import tall
+
+Array = np.ndarray
+FACTOR, BIAS, ONE = slice(-2), -2, -1  # of [z, 1]
+_RIDGES = np.geomspace(0.1, 1e6, 29)
+
+
+class Average(NamedTuple):
+    """One side's, over the draws so far."""
+
+    mean: Tall
+    variance: Tall
+    noise: Tall  # the row's factor in the variance of a rating
+
+
+def gauge(grams: list[Array], overlaps: list[Array] | None) -> tuple[list[Array], float]:
+    """Each side's map from [z, 1] to its aligned z, and the level that this takes out.
+
+    `grams` are those of [z, 1], and `overlaps` the products of [z, 1] with the average's factor.
+    """
+    means = [gram[ONE] / gram[ONE, ONE] for gram in grams]
+    maps = [np.eye(len(gram))[:, :-1] for gram in grams]
+    for side, to in enumerate(maps):
+        to[ONE] -= means[side][:-1]
+        to[:, -1] += to[:, :-1] @ means[1 - side][FACTOR]
+    centred = [to[:, :-1] for to in maps]
+    turns = tall.balancing(*(to.T @ gram @ to for to, gram in zip(centred, grams, strict=True)))[:2]
+    turned = [to @ turn for to, turn in zip(centred, turns, strict=True)]
+    onto = np.diag(tall.column_signs(turned[0]))
+    if overlaps is not None:
+        left, _, right = np.linalg.svd(sum(t.T @ o for t, o in zip(turned, overlaps, strict=True)))
+        onto = left @ right
+    level = means[0][BIAS] + means[1][BIAS] + means[0][FACTOR] @ means[1][FACTOR]
+    return [np.c_[one @ onto, to[:, -1]] for one, to in zip(turned, maps, strict=True)], level
+
+
+def joined(average: Average | None, draws: int, draw: tuple[Tall, ...], to: Array) -> Average:
+    """With one more draw, of factor, bias and noise. `draws` counts it too."""
+    return Average(*map(kept, rowwise(_joined, draws, to, *draw, *(average or (0, 0, 0)))))
+
+
+def _joined(
+    draws: int, to: Array, factor: Array, bias: Array, noise: Array, *before: Any
+) -> tuple[Array, ...]:
+    to, share = to.astype(factor.dtype), factor.dtype.type(1 / draws)
+    change = tall.times(factor, to[FACTOR])
+    change += to[ONE]
+    change[:, -1] += bias
+    change -= before[0]
+    change *= share
+    mean = before[0] + change
+    variance = np.square(change, out=change)
+    variance *= draws - 1
+    variance += (1 - share) * before[1]
+    return mean, variance, before[2] + share * (noise - before[2])
+
+
+class Newcomers(NamedTuple):
+    """A row with no entries: its z is normal around [1, its features] · coefficients."""
+
+    coefficients: Array
+    covariance: Array
+    variance: Array  # of z around zero, for an id that is not known at all
+
+
+def newcomers(average: Average, counts: Tall, features: Tall) -> Newcomers:
+    """By ridge regression on side information alone, over the rows with entries."""
+    gram, cross, squares, spread = summed(
+        _sums, average.mean, average.variance, counts, features
+    ).value
+    rows, within = gram[0, 0], np.diag(spread / gram[0, 0])
+    centre = gram[0, 1:] / rows
+    values, axes = np.linalg.eigh(gram[1:, 1:] - rows * np.outer(centre, centre))
+    values, along = np.maximum(values, 0), axes.T @ (cross[1:] - np.outer(centre, cross[0]))
+    total = squares - np.outer(cross[0], cross[0]) / rows
+
+    # Each column of z takes the ridge under which its values are likeliest.
+    shares = 1 / (values + _RIDGES[:, None])
+    left = np.maximum(np.diag(total) - shares @ along**2, 1e-30)
+    evidence = -rows * np.log(left) + np.log(shares * _RIDGES[:, None]).sum(axis=1)[:, None]
+    slopes = shares[evidence.argmax(axis=0)].T * along
+    explained = along.T @ slopes
+    rest = total - explained - explained.T + slopes.T * values @ slopes
+    coefficients = np.vstack([cross[0] / rows - centre @ axes @ slopes, axes @ slopes])
+    return Newcomers(coefficients, rest / rows + within, np.diag(squares / rows + within))
+
+
+def _sums(mean: Array, variance: Array, counts: Array, features: Array | None) -> tuple[Array, ...]:
+    rated = counts > 0
+    given, z = with_ones(features, len(mean))[rated], mean[rated].astype(np.float64)
+    return given.T @ given, given.T @ z, z.T @ z, variance[rated].sum(axis=0, dtype=np.float64)
+
+
+def with_ones(features: Array | None, rows: int) -> Array:
+    return np.ones((rows, 1)) if features is None else np.c_[np.ones(rows), features]
