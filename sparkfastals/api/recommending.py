@@ -29,7 +29,7 @@ def recommend(
     frames = [given for given in (users, exclude, items) if is_spark_frame(given)]
     if not frames:
         table = in_process.recommend(
-            model, users, k, _pairs(exclude, reading), items, min_count or 0
+            model, users, k, _pairs(exclude, reading), items=items, min_count=min_count or 0
         )
         if items is None and min_count is None:
             in_process.warn_of_thin_lists(model, k, table)

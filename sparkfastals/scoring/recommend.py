@@ -105,7 +105,7 @@ def recommend_tables(
 def known_pairs(queries: np.ndarray, columns: np.ndarray) -> Pairs:
     """The pairs in which neither is −1, sorted by query."""
     bits = int(columns.max(initial=0)).bit_length()
-    kind = np.int32 if int(queries.max(initial=0)).bit_length() + bits < 32 else np.int64
+    kind: Any = np.int32 if int(queries.max(initial=0)).bit_length() + bits < 32 else np.int64
     keys = queries.astype(kind) << bits | columns.astype(kind, copy=False)  # negative if either is
     keys.sort()  # which takes most of the time, and half as long in 32 bits
     keys = keys[np.searchsorted(keys, kind(0)) :]
@@ -131,18 +131,14 @@ def as_table(users: pa.Array, items: pa.Array, best: Best) -> pa.Table:
 
 
 def recommend(
-    model: ModelData,
-    users: Any,
-    k: int,
-    exclude: pa.Table | None = None,
-    items: Any = None,
-    min_count: int = 0,
+    model: ModelData, users: Any, k: int, exclude: pa.Table | None = None, **only: Any
 ) -> pa.Table:
+    """`recommend_tables` as one table. `only` are its `items` and `min_count`."""
     users = None if users is None else ids.as_ids(users, "user id")
     rows = len(model.users.ids if users is None else users) * min(check_k(k), len(model.items.ids))
     remedy = "Ask for fewer at a time, or write them to a file with `sparkfastals recommend`."
     refuse_beyond_memory(rows * _ROW_BYTES, f"A table of {rows:,} results", remedy)
-    return pa.concat_tables(recommend_tables(model, users, k, exclude, items, min_count))
+    return pa.concat_tables(recommend_tables(model, users, k, exclude, **only))
 
 
 def similar_items(model: ModelData, items: Any, k: int, min_count: int | None = None) -> pa.Table:
