@@ -1,7 +1,7 @@
 """Matrix completion by softImpute-ALS, in process and on Spark.
 
-Only the names in `__all__`, `sparkfastals.ml` and `sparkfastals.sklearn` are public. They load on
-first use, so importing this package loads neither numba nor pyspark.
+Only the names in `__all__`, `sparkfastals.ml`, `sparkfastals.mlflow` and `sparkfastals.sklearn` are
+public. They load on first use, so importing this package loads neither numba nor pyspark.
 """
 
 import importlib

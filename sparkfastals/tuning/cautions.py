@@ -21,6 +21,8 @@ Array = np.ndarray
 ALL_EQUAL = "Every rating is"
 UNITS = "The columns (items) look to be in different units"
 _MOST_ITEMS = 100_000
+# Values within so many deviations, in fewer than this share of the cells, are ratings on one scale.
+_SCALE_WIDTH, _SPARSE = 6.0, 0.02
 _ENOUGH = 10  # entries, to tell a column's spread
 _MANY_NARROW = 3.0  # the whole table's spread over that of a tenth of its values' columns
 _ONE_APART = 10.0  # one column's spread, or its distance, against the median column's spread
@@ -75,6 +77,10 @@ def units_differ(counts: Array, centres: Array, spreads: Array, steps: Callable[
 def _items_differ(data: Ingested, options: FitOptions) -> bool:
     if data.engine.shape[ITEMS] > _MOST_ITEMS or data.engine.parted == ITEMS:
         return False
+    moments = data.moments
+    bounded = (moments.high - moments.low) ** 2 < _SCALE_WIDTH**2 * moments.squares / moments.mass
+    if bounded and moments.count < _SPARSE * math.prod(data.shape):
+        return False
     counts = data.counts[ITEMS]
     # Nothing is subtracted, so that a column of small values keeps its digits.
     unit = max(-data.moments.low, data.moments.high, 1e-300)
@@ -106,7 +112,7 @@ def caution_after(
     moments, options = data.moments, problem.options
     if data.engine.parted == ITEMS or moments.low == moments.high:
         return
-    spread = math.sqrt(moments.squares / moments.count)
+    spread = math.sqrt(moments.squares / moments.mass)
     plain = Standardization(options.dtype, moments.mean, spread)
     with data.engine.view(Chain(held_out.rest, plain)) as view:
         means = _sums(view, options.dtype)[0] / np.maximum(problem.counts[ITEMS], 1e-300)
