@@ -246,6 +246,14 @@ def check_weighable(options: FitOptions) -> None:
         )
 
 
+def check_features(options: FitOptions, users: Any, items: Any) -> None:
+    if options.method != "bayes" and not (users is None and items is None):
+        raise InputError(
+            f"The method {options.method} cannot honour user_features or item_features. Leave "
+            'them out, or set method="bayes" (--method bayes).'
+        )
+
+
 def refuse_constrained(options: FitOptions, what: str) -> None:
     """For what rests on the nuclear norm's geometry, or on errors in ratings."""
     for name, value in {"implicit": True, "nonnegative": True, "method": "bayes"}.items():

@@ -45,7 +45,8 @@ def evaluate(
     Returns
     -------
     dict
-        rmse, mae and nmae (but not for an implicit model), count and unknown. With lists also k,
+        rmse, mae and nmae (but not for an implicit model), count and unknown; for a Bayesian model
+        interval_coverage, the share of ratings inside their 90% interval. With lists also k,
         users, ndcg, recall, precision, map, hit_rate and coverage, and those six for a list of the
         most popular items, as popular_ndcg and so on. For ratings, liked_from is the least that
         a list is meant to find.

@@ -18,7 +18,7 @@ from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_table
 from sparkfastals.model.data import M, ModelData, Side
 from sparkfastals.model.parts import NAMES, aligned, in_memory, whole
-from sparkfastals.options import FitOptions
+from sparkfastals.options import FitOptions, check_features
 from sparkfastals.scoring.folding import with_unrated
 from sparkfastals.scoring.newcomers import Features
 
@@ -28,11 +28,7 @@ NONE: Both = None, None
 
 def read_features(options: FitOptions, users: Any, items: Any) -> Both:
     """Learn each table's encoding, and say on stderr what it uses."""
-    if options.method != "bayes" and not (users is None and items is None):
-        raise InputError(
-            f"The method {options.method} cannot honour user_features or item_features. Leave "
-            'them out, or set method="bayes" (--method bayes).'
-        )
+    check_features(options, users, items)
 
     def read(table: Any, name: str) -> Features | None:
         if table is None or isinstance(table, Features):

@@ -13,6 +13,7 @@ from sparkfastals.model import storage
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.display import summary_html
 from sparkfastals.options import check_choice
+from sparkfastals.scoring import intervals
 from sparkfastals.scoring.predictions import predict_positions
 
 
@@ -49,6 +50,18 @@ class Model(ModelData):
         ndarray of float64, of shape (pairs,)
             Where an id is unknown: the mean, plus the bias of the other id if that is known.
         """
+        return predict_positions(self, *self._positions(users, items))
+
+    def predict_interval(
+        self, users: Any, items: Any, level: float = 0.9
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high end of an interval for a new rating of each pair.
+
+        Only a model from `method="bayes"` has them. `level` is the share of ratings that they hold.
+        """
+        return intervals.bounds(self, *self._positions(users, items), level)
+
+    def _positions(self, users: Any, items: Any) -> tuple[np.ndarray, np.ndarray]:
         rows = ids.lookup_sorted(self.users.ids, users, "user id")
         columns = ids.lookup_sorted(self.items.ids, items, "item id")
         if len(rows) != len(columns) and 1 not in (len(rows), len(columns)):
@@ -56,7 +69,8 @@ class Model(ModelData):
                 f"There are {len(rows):,} users and {len(columns):,} items. Pass one item for "
                 "each user, or a single id on one side."
             )
-        return predict_positions(self, *np.broadcast_arrays(rows, columns))
+        rows, columns = np.broadcast_arrays(rows, columns)
+        return rows, columns
 
     def recommend(
         self,
@@ -106,7 +120,9 @@ class Model(ModelData):
 
         return similar_items(self, items, k, min_count)
 
-    def fold_in(self, data: Any, side: str = "users", **options: Any) -> "Model":
+    def fold_in(
+        self, data: Any = None, side: str = "users", *, features: Any = None, **options: Any
+    ) -> "Model":
         """A new model that also has the users of `data`, found without a refit.
 
         Parameters
@@ -116,13 +132,21 @@ class Model(ModelData):
             `options` say how to read it.
         side : {"users", "items"}, default "users"
             The side to add to. The other is held fixed.
+        features : path or table, optional
+            For a Bayesian model that was fitted with this side's features: those of the newcomers.
+            An id with features and no ratings is added too, so `data` may be left out.
         """
+        from sparkfastals.api.features import later_features
         from sparkfastals.api.observing import opened
-        from sparkfastals.scoring.folding import NAMES, fold_in
+        from sparkfastals.scoring.folding import NAMES, fold_in, with_unrated
 
         check_choice("side", side, NAMES)
+        given = None if features is None else later_features(self, features, side)
+        model = self if given is None else with_unrated(self, side, given)
+        if data is None and given is not None:
+            return model
         with opened(data, options, events=self.options.implicit) as blocks:
-            return as_model(fold_in(self, blocks, NAMES.index(side)))
+            return as_model(fold_in(model, blocks, NAMES.index(side), given))
 
     def complete(self, data: Any = None, *, new_rows: bool | None = None) -> Any:
         """A copy of `data` with each gap filled, and each observed value as it was.

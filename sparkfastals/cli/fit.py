@@ -16,6 +16,7 @@ from sparkfastals.options import EngineOptions, FitOptions, check_unshrinkable
 @click.argument("source", metavar="INPUT")
 @click.option("--out", required=True, metavar="MODEL", help="The folder to write the model to.")
 @flags.fit_options
+@flags.feature_options
 @click.option("--warm-start", metavar="MODEL", help="Start from this model's factors.")
 @click.option(
     "--unshrink",
@@ -33,6 +34,8 @@ def fit(
     source: str,
     out: str,
     options: FitOptions,
+    user_features: str | None,
+    item_features: str | None,
     warm_start: str | None,
     unshrink: str | None,
     checkpoint: str | None,
@@ -44,6 +47,7 @@ def fit(
 ) -> None:
     """Fit a model to the ratings in INPUT."""
     from sparkfastals.api import fitting, unshrinking
+    from sparkfastals.api.features import read_features
     from sparkfastals.api.observing import observe
     from sparkfastals.model.data import summary
     from sparkfastals.model.parts import whole
@@ -54,6 +58,7 @@ def fit(
     check_destination(out)
     if unshrink:
         check_unshrinkable(options)
+    users, items = read_features(options, user_features, item_features)
     start = fitting.open_warm_start(warm_start)
     with (
         retained(checkpoint) as kept,
@@ -62,7 +67,13 @@ def fit(
     ):
         click.echo(f"Read {data}", err=True)
         model = fitting.fit_parted(
-            data, warm_start=start, checkpoint=kept, progress=progress, **vars(options)
+            data,
+            warm_start=start,
+            checkpoint=kept,
+            progress=progress,
+            user_features=users,
+            item_features=items,
+            **vars(options),
         )
         if unshrink:
             model = unshrinking.unshrink(whole(model), data, full=unshrink == "full")

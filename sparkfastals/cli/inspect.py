@@ -78,4 +78,4 @@ def _describe(model: Any, as_json: bool) -> dict[str, Any]:
     else:
         shown = ("center", "scale", "weighting", "clip", "dtype", "seed")
         facts |= {name: getattr(model.options, name) for name in shown}
-    return facts | model.training.notes
+    return facts | {k: v for k, v in model.training.notes.items() if as_json or k != "newcomers"}

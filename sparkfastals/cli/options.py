@@ -83,6 +83,14 @@ fit_options = grouped(
     _flag("--delta", type=float, help="ssgd: sets λ by the penalty's share of the first loss."),
 )
 
+
+def feature_options(command: Command) -> Command:
+    for side in ("item", "user"):
+        text = f"bayes: a table of side information, with the {side}'s id in its first column."
+        command = click.option(f"--{side}-features", metavar="TABLE", help=text)(command)
+    return command
+
+
 checkpoint_option = click.option(
     "--checkpoint", metavar="DIR", help="Keep progress here, and resume from it after a crash."
 )

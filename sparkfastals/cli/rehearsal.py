@@ -12,6 +12,7 @@ from sparkfastals.io.options import ReadOptions
 from sparkfastals.options import (
     EngineOptions,
     FitOptions,
+    check_features,
     check_integer,
     check_unshrinkable,
     check_weighable,
@@ -46,6 +47,7 @@ def check_options(command: str, values: Values) -> None:
     options = fit_options(command, values)
     if values.get("unshrink"):
         check_unshrinkable(options)
+    check_features(options, values.get("user_features"), values.get("item_features"))
     if reading.weight_col is not None and "method" in values:
         from sparkfastals.api.observing import _rule_for_repeats
 

@@ -92,7 +92,7 @@ def normal_rows(numbers: np.ndarray, columns: int, seed: list[int], dtype: str) 
 
 def gram_root(gram: np.ndarray) -> np.ndarray:
     """L with L Lᵀ = gram, accurate for columns of very different lengths, and for zero ones."""
-    lengths = np.sqrt(np.diag(gram))
+    lengths = np.sqrt(np.maximum(np.diag(gram), 0))
     divisor = np.where(lengths > 0, lengths, 1.0)
     values, vectors = np.linalg.eigh(gram / divisor / divisor[:, None])
     return lengths[:, None] * vectors * np.sqrt(np.maximum(values, 0))

@@ -1,12 +1,15 @@
 """`SoftImputeALS`."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from pyspark.ml import Estimator
+from pyspark.sql import functions
 
 from sparkfastals.api import fitting
+from sparkfastals.api.features import read_features
 from sparkfastals.api.observing import ingested
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.errors import InputError
@@ -18,6 +21,7 @@ from sparkfastals.ml.summary import lambda_per_reg_param
 from sparkfastals.ml.transformer import MEAN_RATING, SoftImputeALSModel
 from sparkfastals.options import METHODS, EngineOptions, FitOptions, check_choice, check_number
 from sparkfastals.scoring.spark.keeping import lasting
+from sparkfastals.solvers.shared.prepare import entry_counts
 from sparkfastals.tuning.monitor import FitMonitor
 
 _ALS_METHODS = ("softimpute-als", "als")
@@ -47,11 +51,19 @@ class SoftImputeALS(Estimator, EstimatorParams, Persistent):
                 "sparkfastals.fit takes other data."
             )
         began, given = time.perf_counter(), self._values()
-        options = _fit_options(given, self.isSet("maxIter"))
+        options = _fit_options(given, self.isSet)
+        if given["interval"] is not None and options.method != "bayes":
+            raise InputError(
+                'Only method="bayes" has intervals. Set that, or leave interval unset.'
+            )
+        features = read_features(options, given["userFeatures"], given["itemFeatures"])
+        if not (column := given["ratingCol"]) and not options.implicit:
+            dataset = dataset.withColumn(column := f"one_{self.uid}", functions.lit(1.0))
         reading = ReadOptions(
             user_col=given["userCol"],
             item_col=given["itemCol"],
-            rating_col=given["ratingCol"],
+            rating_col=column,
+            weight_col=given["weightCol"],
             duplicates=given["duplicates"],
         )
         blocks = [given[name] for name in ("numUserBlocks", "numItemBlocks") if self.isSet(name)]
@@ -62,12 +74,11 @@ class SoftImputeALS(Estimator, EstimatorParams, Persistent):
             FitMonitor(False, None) as monitor,
         ):
             if given["regParam"] is not None:
-                options = replace(
-                    options, lam=given["regParam"] * lambda_per_reg_param(data.counts)
-                )
+                unit = lambda_per_reg_param(entry_counts(data, options))
+                options = replace(options, lam=given["regParam"] * unit)
             data.engine.check_capacity(options.rank, options.dtype)
             # As in Spark, reaching `rank` or `maxIter` is no cause for a warning.
-            model = fitting.fit_ingested(data, options, None, monitor, began)
+            model = fitting.fit_ingested(data, options, None, monitor, began, features)
             model = lasting(model, given["staging"])
         notes = model.training.notes | {MEAN_RATING: data.moments.mean}
         fitted = SoftImputeALSModel(replace(model, training=replace(model.training, notes=notes)))
@@ -75,7 +86,7 @@ class SoftImputeALS(Estimator, EstimatorParams, Persistent):
         return self._copyValues(fitted._resetUid(self.uid))
 
 
-def _fit_options(given: dict[str, Any], max_iter_is_set: bool) -> FitOptions:
+def _fit_options(given: dict[str, Any], is_set: Callable[[str], bool]) -> FitOptions:
     """All but the λ that `regParam` stands for, which depends on the data."""
     method, weighting = given["method"], given["weighting"]
     check_choice("method", method, METHODS)
@@ -83,13 +94,26 @@ def _fit_options(given: dict[str, Any], max_iter_is_set: bool) -> FitOptions:
         check_number("regParam", given["regParam"], 0)
         if given["lam"] is not None:
             raise InputError("regParam and lam each set λ. Give only one.")
-    like_spark = given["regParam"] is not None or given["center"] == "none"
+    uncentred = given["center"] == "none" and not given["implicitPrefs"]
+    like_spark = given["regParam"] is not None or uncentred
     if weighting is None and like_spark and "weighting" in METHODS[method].takes:
         weighting = 1.0
+    plain = {
+        key: given[key] for key in ("method", "rank", "center", "scale", "loss", "clip", "tol")
+    }
+    if method == "bayes":
+        if given["regParam"] is not None:
+            raise InputError('method="bayes" has no λ. Leave regParam unset.')
+        plain["center"] = given["center"] if is_set("center") else "bias"
+    if given["implicitPrefs"]:
+        fixed = is_set("alpha") or given["regParam"] is not None or given["lam"] is not None
+        plain |= {"alpha": given["alpha"] if fixed else "auto", "confidence": given["confidence"]}
     return FitOptions(
+        implicit=given["implicitPrefs"],
+        nonnegative=given["nonnegative"],
         lam="auto" if given["lam"] is None else given["lam"],
         weighting=weighting,
-        max_iter=given["maxIter"] if max_iter_is_set or method in _ALS_METHODS else None,
+        max_iter=given["maxIter"] if is_set("maxIter") or method in _ALS_METHODS else None,
         seed=given["seed"] % 2**63,
-        **{key: given[key] for key in ("method", "rank", "center", "scale", "loss", "clip", "tol")},
+        **plain,
     )

@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 from pyspark.ml.param import Param, Params
 from pyspark.ml.param import TypeConverters as To
 
-from sparkfastals.errors import InputError
 from sparkfastals.options import CENTERS, METHODS, SCALES, check_choice
 
 COLD_START_STRATEGIES = ("nan", "drop", "fallback")
-_LACKING = {"implicitPrefs": "implicit feedback", "nonnegative": "non-negative factors"}
 _IGNORED = "accepted from programs written for Spark's ALS; it has no effect"
+_FEATURES = "with method bayes, a path or a DataFrame of side information on the"
 _BLOCKS = "the blocks on each side: the greater of the two that are set, and by size if neither is"
 
 P = TypeVar("P", bound="ModelParams")
@@ -59,6 +58,9 @@ class ModelParams(Params):
     staging = _param(
         "a folder shared with the cluster, for what cannot be cached or sent", To.toString
     )
+    interval = _param(
+        "for a Bayesian model, the level of the intervals that transform adds", To.toFloat
+    )
     blockSize = _param(_IGNORED, To.toInt, 4096)
 
     def __init__(self) -> None:
@@ -92,18 +94,13 @@ class ModelParams(Params):
 
 
 def _check(name: str, value: Any) -> None:
-    if name in _LACKING and value:
-        raise InputError(
-            f"{name}=True is not supported: sparkfastals has no {_LACKING[name]}. Leave it False, "
-            "or keep pyspark.ml.recommendation.ALS for this model."
-        )
     if name == "coldStartStrategy":
         check_choice(name, str(value).lower(), COLD_START_STRATEGIES)
 
 
 @_with_accessors
 class EstimatorParams(ModelParams):
-    ratingCol = _param("the column of ratings", To.toString, "rating")
+    ratingCol = _param("the column of ratings; if empty, every row counts 1", To.toString, "rating")
     rank = _param("the number of factors; λ may leave the last ones zero", To.toInt, 10)
     maxIter = _param(
         "the most iterations; unless it is set, methods other than ALS keep their own limit",
@@ -123,9 +120,18 @@ class EstimatorParams(ModelParams):
     tol = _param("stop when the objective falls by less than this share", To.toFloat)
     duplicates = _param("for a repeated pair: mean, last, sum or error", To.toString, "mean")
 
-    implicitPrefs = _param("only False is supported", To.toBoolean, False)
-    nonnegative = _param("only False is supported", To.toBoolean, False)
-    alpha = _param(_IGNORED, To.toFloat, 1.0)
+    weightCol = _param("the column of each rating's weight in the loss", To.toString)
+    userFeatures = _param(f"{_FEATURES} users", To.identity)
+    itemFeatures = _param(f"{_FEATURES} items", To.identity)
+
+    implicitPrefs = _param(
+        "whether the rows are events, such as clicks or plays", To.toBoolean, False
+    )
+    nonnegative = _param("whether every factor stays at or above zero", To.toBoolean, False)
+    alpha = _param("the weight of an event; tuned if neither it nor λ is set", To.toFloat, 1.0)
+    confidence = _param(
+        "linear, as in Spark's ALS, or log in an event's count", To.toString, "linear"
+    )
     numUserBlocks = _param(_BLOCKS, To.toInt, 10)
     numItemBlocks = _param(_BLOCKS, To.toInt, 10)
     checkpointInterval = _param(_IGNORED, To.toInt, 10)

@@ -63,6 +63,12 @@ class _Writer(MLWriter):
             _refuse_own_source(model, path)
             model = reachable(model, session, instance.getStaging())
         parted = model and parted_name(model)
+        for param, value in instance._paramMap.items():
+            if param.name.endswith("Features") and not isinstance(value, str):
+                raise InputError(
+                    f"{param.name} is a {type(value).__name__}, which cannot be saved with the "
+                    "estimator. Give the table's path as a string, or save the fitted model."
+                )
         metadata = {
             "class": _public_name(type(instance)),
             "timestamp": round(time.time() * 1000),

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.data import ModelData
 from sparkfastals.model.parted import Parted
+from sparkfastals.model.parts import NAMES
 from sparkfastals.solvers.shared.problem import mean_count
 
 
@@ -20,7 +21,10 @@ def lambda_per_reg_param(counts: Iterable[np.ndarray]) -> float:
     return math.sqrt(math.prod(map(mean_count, counts)))
 
 
-def _mean_count(side: Side) -> float:
+def _mean_count(model: ModelData, name: str) -> float:
+    if noted := model.training.notes.get(f"mean count of {name}"):
+        return noted
+    side = getattr(model, name)
     if not isinstance(side, Parted):
         return mean_count(side.count)
     return sum(part.entries for part in side.parts) / max(sum(p.rated for p in side.parts), 1)
@@ -48,7 +52,7 @@ class TrainingSummary:
             totalIterations=len(model.history),
             converged=model.converged,
             lam=model.lam,
-            regParam=model.lam / math.sqrt(_mean_count(model.users) * _mean_count(model.items)),
+            regParam=model.lam / math.sqrt(math.prod(_mean_count(model, name) for name in NAMES)),
             weighting=model.options.power,
             effectiveRank=model.rank,
             lambdaPath=[dict(point) for point in model.training.path],

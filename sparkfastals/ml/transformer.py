@@ -32,7 +32,7 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
         Any model, or the folder of one, whose parts then stay there. Without it, the instance
         serves only to call `load`.
     **params
-        `userCol`, `itemCol`, `predictionCol`, `coldStartStrategy` and `staging`.
+        `userCol`, `itemCol`, `predictionCol`, `coldStartStrategy`, `interval` and `staging`.
     """
 
     def __init__(
@@ -111,21 +111,32 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
     def _transform(self, dataset: Any) -> Any:
         given, model = self._values(), self._model
         name, strategy = given["predictionCol"], given["coldStartStrategy"]
-        if name.lower() in map(str.lower, _frame(dataset, "dataset").columns):
+        ends = f"{name}_low", f"{name}_high"
+        added = (name,) if given["interval"] is None else (name, *ends)
+        present = set(map(str.lower, _frame(dataset, "dataset").columns))
+        if taken := [one for one in added if one.lower() in present]:
             raise InputError(
-                f"The DataFrame already has a column {name!r}. Drop it, or set predictionCol."
+                f"The DataFrame already has a column {taken[0]!r}. Drop it, or set predictionCol."
             )
         implicit = model.options.implicit
         by_mean = strategy == "fallback" and not (factors.has_offsets(model) or implicit)
         columns = given["userCol"], given["itemCol"], name
         unknown = "nan" if by_mean else strategy
         scored = with_predictions(
-            model, dataset, *columns, unknown=unknown, staging=given["staging"]
+            model,
+            dataset,
+            *columns,
+            unknown=unknown,
+            staging=given["staging"],
+            level=given["interval"],
+            interval_cols=ends,
         )
-        prediction = functions.col(quoted(name))
-        if by_mean:
-            prediction = functions.nanvl(prediction, functions.lit(_mean_rating(model)))
-        return scored.withColumn(name, prediction.cast("float"))
+        for one in added:
+            value = functions.col(quoted(one))
+            if by_mean:
+                value = functions.nanvl(value, functions.lit(_mean_rating(model)))
+            scored = scored.withColumn(one, value.cast("float"))
+        return scored
 
     def _factors(self, side: str) -> Any:
         return factors.factor_frame(self._model, self._spark(), side, self._values()["staging"])

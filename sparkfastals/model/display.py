@@ -24,7 +24,11 @@ def facts(model: ModelData) -> dict[str, str]:
         "Fit": f"{len(training.history):,} iterations, {ending}; "
         f"{training.seconds:.3g} s on the {training.engine} engine",
     }
-    if options.implicit:
+    if options.method == "bayes":
+        del shown["λ"], shown["Objective"]
+        shown["Rank"] = str(model.rank)
+        shown["Fit"] = shown["Fit"].replace("iterations, converged", "sweeps")
+    elif options.implicit:
         tuned = ", chosen by validation" if training.path and options.alpha == "auto" else ""
         shown["α"] = f"{training.notes['alpha']:.4g}{tuned}"
         if training.path:

@@ -15,8 +15,8 @@ from sparkfastals.api.observing import Observed, observe
 from sparkfastals.core.ids import lookup
 from sparkfastals.errors import ConvergenceWarning, DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.model.convert import aligned
 from sparkfastals.model.data import ModelData
+from sparkfastals.model.parts import aligned
 from sparkfastals.options import EngineOptions
 from sparkfastals.scoring.errors import Scored, sum_errors
 from sparkfastals.scoring.metrics import Errors
@@ -161,9 +161,11 @@ def _measure(
     if model.options.clip is not None:
         plain = np.clip(plain, *model.options.clip)
     groups = np.searchsorted(starts, model.users.count[rows] * (rows >= 0), side="right")
-    unknown = (rows < 0) | (columns < 0)
+    unknown, covered = (rows < 0) | (columns < 0), scored.covered(model)
     return [
-        Errors.of(predicted[own], scored.actual[own], int(unknown[own].sum()))
+        Errors.of(
+            predicted[own], scored.actual[own], int(unknown[own].sum()), int(covered[own].sum())
+        )
         for own in (groups == group for group in range(len(starts) + 1))
         for predicted in (scored.predicted, plain)
     ]

@@ -13,6 +13,7 @@ from sparkfastals.model.data import ModelData, rating_span
 from sparkfastals.model.display import facts, facts_table
 from sparkfastals.report import charts
 from sparkfastals.report.findings import Accuracy, Findings, Group, Lists
+from sparkfastals.scoring.intervals import LEVEL, has_intervals
 from sparkfastals.scoring.metrics import Errors
 from sparkfastals.scoring.ranking import METRICS
 from sparkfastals.tuning.certificate import Certificate
@@ -44,6 +45,7 @@ def render(model: ModelData, name: str, findings: Findings) -> str:
     }
     if not model.options.implicit:
         sections["Error by user activity"] = _activity(model, findings.accuracy)
+        sections["Intervals"] = _intervals(model, findings.accuracy)
         sections["Certificate"] = _certificate(model, findings.certificate)
     if findings.accuracy:
         sections["Largest errors"] = _worst(findings.accuracy)
@@ -108,7 +110,9 @@ def _convergence(model: ModelData) -> str:
     if not history:
         return _text("This model took no iterations.", "aside")
     verdict = _text(f"The fit met its tolerance after {len(history):,} iterations.")
-    if not model.converged:
+    if model.options.method == "bayes":
+        verdict = _text(f"The sampler took {len(history):,} sweeps. Its loss should level off.")
+    elif not model.converged:
         verdict = _text(
             f"The fit stopped after {len(history):,} iterations without meeting its tolerance. "
             "Raise --max-iter.",
@@ -119,6 +123,8 @@ def _convergence(model: ModelData) -> str:
 
 def _path(model: ModelData) -> str:
     points = model.training.path
+    if model.options.method == "bayes":
+        return _text("The Bayesian fit has no λ.", "aside")
     if not points:
         return _text("This model holds no path. Fit with --lambda auto to see one.", "aside")
     if model.options.implicit:
@@ -219,6 +225,19 @@ def _activity(model: ModelData, accuracy: Accuracy | None) -> str:
         flattered = "These are errors on the training data, which flatter the model."
         parts.insert(0, _text(f"{flattered} Give held-out ratings as INPUT.", "warning"))
     return "".join(parts)
+
+
+def _intervals(model: ModelData, accuracy: Accuracy | None) -> str:
+    if not has_intervals(model):
+        return _text("This model has no intervals. Fit with --method bayes for those.", "aside")
+    if accuracy is None:
+        return _text("Not measured. Give held-out ratings: report MODEL INPUT.", "aside")
+    parts = {group.label: group.model for group in accuracy.groups}
+    parts["all"] = sum(parts.values(), Errors())
+    rows = [[label, e.count, f"{e.covered / e.count:.1%}"] for label, e in parts.items()]
+    return _text(f"The share of the ratings that lie inside their {LEVEL:.0%} interval.") + _table(
+        ["Ratings in training", "Entries", "Inside"], rows, labels=1
+    )
 
 
 def _certificate(model: ModelData, certificate: Certificate | None) -> str:

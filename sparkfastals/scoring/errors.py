@@ -17,6 +17,7 @@ from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.model.data import ModelData, rating_span, with_side
 from sparkfastals.model.parts import parted_name, whole
+from sparkfastals.scoring.intervals import LEVEL, bounds, has_intervals
 from sparkfastals.scoring.metrics import Errors
 from sparkfastals.scoring.predictions import positions, predict_positions, slices
 from sparkfastals.scoring.spark.buckets import Bucket, by_part, to_parts
@@ -29,9 +30,13 @@ _ENTRIES = "entries"
 def evaluate(
     model: ModelData, entries: Entries | SparkEntries, staging: Staging = None
 ) -> dict[str, Any]:
-    """rmse, mae, nmae, count and unknown. Every row counts, also one that repeats a pair."""
+    """rmse, mae, nmae, count, unknown and, where there are intervals, interval_coverage.
+
+    Every row counts, also one that repeats a pair.
+    """
     (errors,) = sum_errors(model, entries, _overall, staging)
-    return errors.report(rating_span(model))
+    coverage = {"interval_coverage": errors.covered / errors.count}
+    return errors.report(rating_span(model)) | (coverage if has_intervals(model) else {})
 
 
 @dataclass(frozen=True)
@@ -49,10 +54,17 @@ class Scored:
         actual = table["rating"].to_numpy().astype(np.float64)
         return cls(rows, columns, predict_positions(model, rows, columns), actual)
 
+    def covered(self, model: ModelData) -> np.ndarray:
+        """Whether each rating is inside its interval at `LEVEL`; false if the model has none."""
+        if not has_intervals(model):
+            return np.zeros(len(self.actual), bool)
+        low, high = bounds(model, self.rows, self.columns, LEVEL)
+        return (low <= self.actual) & (self.actual <= high)
+
 
 def _overall(model: ModelData, scored: Scored) -> list[Errors]:
     unknown = int(np.count_nonzero((scored.rows < 0) | (scored.columns < 0)))
-    return [Errors.of(scored.predicted, scored.actual, unknown)]
+    return [Errors.of(scored.predicted, scored.actual, unknown, int(scored.covered(model).sum()))]
 
 
 def sum_errors(

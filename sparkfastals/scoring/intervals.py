@@ -1,4 +1,4 @@
-"""Intervals for a new rating, from a Bayesian fit. See docs/model.md for the formula."""
+"""Intervals for a new rating, from a Bayesian fit. See docs/bayes.md for the formula."""
 
 import statistics
 
@@ -9,6 +9,7 @@ from sparkfastals.model.data import ModelData, Side
 from sparkfastals.options import check_number
 
 Array = np.ndarray
+LEVEL = 0.9  # at which coverage is reported
 _CHUNK = 1 << 14  # pairs at once
 
 

@@ -12,11 +12,16 @@ class Errors:
     unknown: int = 0  # entries whose user or item the model has not seen
     squares: float = 0.0
     absolute: float = 0.0
+    covered: int = 0  # entries inside their interval, where the model has those
 
     @classmethod
-    def of(cls, predicted: np.ndarray, actual: np.ndarray, unknown: int) -> "Errors":
+    def of(
+        cls, predicted: np.ndarray, actual: np.ndarray, unknown: int, covered: int = 0
+    ) -> "Errors":
         errors = predicted - actual
-        return cls(len(errors), unknown, float(errors @ errors), float(np.abs(errors).sum()))
+        return cls(
+            len(errors), unknown, float(errors @ errors), float(np.abs(errors).sum()), covered
+        )
 
     def __add__(self, other: "Errors") -> "Errors":
         return Errors(
@@ -24,6 +29,7 @@ class Errors:
             self.unknown + other.unknown,
             self.squares + other.squares,
             self.absolute + other.absolute,
+            self.covered + other.covered,
         )
 
     def report(self, span: float) -> dict[str, float | int | None]:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from sparkfastals.core import ids
 from sparkfastals.core.entries import Entries
 from sparkfastals.model.data import ModelData
+from sparkfastals.scoring.intervals import bounds
 
 _ROWS = 1 << 21  # looked up at once
 _CHUNK = 1 << 14  # pairs scored at once
@@ -36,10 +37,22 @@ def predict_positions(model: ModelData, rows: np.ndarray, columns: np.ndarray) -
     return out if model.options.clip is None else np.clip(out, *model.options.clip, out=out)
 
 
-def predict_tables(model: ModelData, pairs: Entries) -> Iterator[tuple[pa.Table, int]]:
-    """user, item and prediction, in parts, each with its number of pairs with an unknown id."""
+def predicted_columns(
+    model: ModelData, rows: np.ndarray, columns: np.ndarray, level: float | None
+) -> dict[str, np.ndarray]:
+    """prediction and, with a level, the interval's low and high."""
+    found = {"prediction": predict_positions(model, rows, columns)}
+    if level is not None:
+        found["low"], found["high"] = bounds(model, rows, columns, level)
+    return found
+
+
+def predict_tables(
+    model: ModelData, pairs: Entries, level: float | None = None
+) -> Iterator[tuple[pa.Table, int]]:
+    """The pairs with their predictions, in parts, each with its number of unknown pairs."""
     for part in slices(pairs.table.select(["user", "item"])):
         rows, columns = positions(model, *part.columns)
-        predicted = pa.array(predict_positions(model, rows, columns))
-        unknown = int(np.count_nonzero((rows < 0) | (columns < 0)))
-        yield part.append_column("prediction", predicted), unknown
+        for name, values in predicted_columns(model, rows, columns, level).items():
+            part = part.append_column(name, pa.array(values))
+        yield part, int(np.count_nonzero((rows < 0) | (columns < 0)))

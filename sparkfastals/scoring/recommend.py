@@ -182,7 +182,8 @@ def warn_of_thin_lists(
         sample = users.take(np.arange(0, len(users.ids), math.ceil(len(users.ids) / _SAMPLE)))
         listed = recommend(replace(model, users=sample), None, min(k, 100))
     some = listed["item"].take(np.arange(0, len(listed), len(listed) // 100_000 + 1))
-    thin = counts[ids.lookup_sorted(model.items.ids, some)] < _ENOUGH
+    found = counts[ids.lookup_sorted(model.items.ids, some)]
+    thin = (found > 0) & (found < _ENOUGH)  # with none, an item's score is from its features
     if np.count_nonzero(thin) > len(thin) / 4:
         warnings.warn(
             f"About {round(thin.mean(), 1):.0%} of the recommendations are items with fewer than "

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from pyspark.ml.recommendation import ALS, ALSModel
 
-import sparkfastals as sf
 from sparkfastals.ml import SoftImputeALS, SoftImputeALSModel
 
 REG = 0.05
@@ -99,27 +98,42 @@ def test_every_param_and_method_of_als_is_there(models):
         assert public - set(dir(mine)) == set()
 
 
-@pytest.mark.parametrize("name", ["implicitPrefs", "nonnegative"])
-def test_what_we_lack_is_refused_by_name(name, frame):
-    als = SoftImputeALS(**{name: False})
-    with pytest.raises(sf.InputError, match=name):
-        SoftImputeALS(**{name: True})
-    with pytest.raises(sf.InputError, match=name):
-        als.fit(frame, {als.getParam(name): True})
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"implicitPrefs": True, "alpha": 3.0},
+        {"implicitPrefs": True, "ratingCol": "", "nonnegative": True},
+        {"nonnegative": True},
+    ],
+    ids=" ".join,
+)
+def test_events_and_bounds_reach_the_objective_of_spark_or_lower(spark, ratings, params):
+    table = ratings.assign(rating=(ratings.rating - 2 * ("alpha" in params)).round())
+    frame, events = spark.createDataFrame(table).coalesce(1), "implicitPrefs" in params
+    x = table.pivot(index="user", columns="item", values="rating")
+    x = x.where(x.isna(), 1.0) if "ratingCol" in params else x
+    target, weight = x.fillna(0).to_numpy(), x.notna().to_numpy()
+    counted = target > 0 if events else weight
+    if events:
+        target, weight = counted, 1 + params.get("alpha", 1) * np.abs(target)
 
+    def objective(model):
+        users, items = features(model.userFactors), features(model.itemFactors)
+        a, b = np.stack(x.index.map(users)), np.stack(x.columns.map(items))
+        assert "nonnegative" not in params or min(a.min(), b.min()) >= 0
+        sizes = counted.sum(1) @ np.square(a).sum(1), counted.sum(0) @ np.square(b).sum(1)
+        return np.sum(weight * (target - a @ b.T) ** 2) + 2 * REG * np.sqrt(np.prod(sizes))
 
-@pytest.mark.slow
-def test_tuning_matches_or_beats_spark_on_movielens(spark, real_data):
-    from pyspark.ml.evaluation import RegressionEvaluator
-
-    train, test = (
-        spark.read.csv(str(real_data / "ml-100k" / name), "user int, item int, rating float", "\t")
-        for name in ("u1.base", "u1.test")
-    )
-    error = RegressionEvaluator(labelCol="rating").evaluate
-    theirs, ours = (
-        error(kind(coldStartStrategy="drop", seed=0).setNumBlocks(1).fit(train).transform(test))
-        for kind in (ALS, SoftImputeALS)
-    )
-    print(theirs, ours)
-    assert ours < theirs
+    common = {
+        "rank": 3,
+        "regParam": REG,
+        "seed": 1,
+        "numUserBlocks": 1,
+        "numItemBlocks": 1,
+    } | params
+    ours = SoftImputeALS(**common).fit(frame)
+    if common.pop("ratingCol", None) == "":  # which Spark documents, and 4.3 refuses
+        frame = frame.selectExpr("user", "item", "1.0 AS rating")
+    theirs = ALS(**common).fit(frame)
+    assert objective(ours) <= objective(theirs) * (1 + 1e-3)
+    assert objective(ours) == pytest.approx(2 * ours.model.objective, rel=1e-3)

@@ -16,7 +16,8 @@ from sparkfastals.model.data import ModelData, Side, with_side
 from sparkfastals.model.parted import Parted
 from sparkfastals.model.parts import NAMES, parted_name
 from sparkfastals.model.tables import Layout, pack, unpack
-from sparkfastals.scoring.predictions import predict_positions
+from sparkfastals.scoring.intervals import reach
+from sparkfastals.scoring.predictions import predicted_columns
 from sparkfastals.scoring.spark.buckets import Bucket, by_part
 from sparkfastals.scoring.spark.keeping import reachable
 from sparkfastals.scoring.spark.shipping import Staging, gathered, ship
@@ -24,14 +25,18 @@ from sparkfastals.scoring.spark.shipping import Staging, gathered, ship
 ARROW_TYPES = {"int": pa.int32(), "bigint": pa.int64(), "string": pa.string()}
 
 
-def predict_frame(model: ModelData, pairs: SparkEntries, staging: Staging = None) -> Any:
-    """A DataFrame of user, item and prediction, in the order of the pairs."""
+def predict_frame(
+    model: ModelData, pairs: SparkEntries, staging: Staging = None, level: float | None = None
+) -> Any:
+    """A DataFrame of user, item, prediction and any interval, in the order of the pairs."""
     frame, model = pairs.frame, reachable(model, pairs.frame.sparkSession, staging)
     if parted_name(model) is None:
         frame = frame.orderBy("order") if "order" in frame.columns else frame
-        return with_predictions(model, frame.select("user", "item"), staging=staging)
+        return with_predictions(model, frame.select("user", "item"), staging=staging, level=level)
     order = "`order`" if "order" in frame.columns else "monotonically_increasing_id() AS `order`"
-    scored = with_predictions(model, frame.selectExpr("`user`", "item", order), staging=staging)
+    scored = with_predictions(
+        model, frame.selectExpr("`user`", "item", order), staging=staging, level=level
+    )
     return scored.orderBy("order").drop("order")
 
 
@@ -58,16 +63,22 @@ def with_predictions(
     *,
     unknown: str = "fallback",
     staging: Staging = None,
+    level: float | None = None,
+    interval_cols: tuple[str, str] = ("low", "high"),
 ) -> Any:
     """`frame` with a column of predictions (double) added. Nothing is computed yet.
 
     Only the two ids cross to Python, in Arrow batches, so the other columns may be of any type.
     A side that is in parts is joined to the rows, which changes their order.
     A row with a null or unknown id gets the model's `"fallback"`, `"nan"`, or is left out
-    (`"drop"`).
+    (`"drop"`). With a `level`, the interval's two columns are added too.
     """
     from pyspark.sql import functions
 
+    names = {"prediction": prediction_col}
+    if level is not None:
+        reach(model, level)
+        names["low"], names["high"] = interval_cols
     model = reachable(model, frame.sparkSession, staging)
     shipped, name = ship(model, frame.sparkSession, staging), parted_name(model)
     layout = Layout.of(getattr(model, name)) if name else None
@@ -79,7 +90,7 @@ def with_predictions(
         for held in gathered(batches, shipped.value, lambda batch: len(batch[0]) * weight):
             columns = [pandas.concat(parts, ignore_index=True) for parts in zip(*held, strict=True)]
             found = _positions(shipped.value, name, layout, columns)
-            predicted = pandas.Series(_predict(*found, unknown != "fallback"))
+            predicted = pandas.DataFrame(_predict(*found, level, unknown != "fallback"))
             start = 0
             for batch in held:
                 yield predicted.iloc[start : (start := start + len(batch[0]))]
@@ -95,13 +106,15 @@ def with_predictions(
             blank = functions.lit(0).cast(kind)
         # pandas would turn integers with a null among them into floats, which lose 64-bit ids.
         arguments += [functions.coalesce(column, blank), column.isNull()]
-    predicted = _iterator_udf(predict)(*arguments)
-    if unknown == "nan":
-        predicted = functions.coalesce(predicted, functions.lit(float("nan")))
-    elif unknown == "drop":  # Spark would give a filter a second copy of the function
-        predicted = functions.explode(functions.array_compact(functions.array(predicted)))
-    result = frame.withColumn(prediction_col, predicted)
-    return result.drop(*added) if added else result
+    predicted = _iterator_udf(predict, list(names))(*arguments)
+    if unknown == "drop":  # Spark would give a filter a second copy of the function
+        kept = functions.filter(functions.array(predicted), lambda one: one.prediction.isNotNull())
+        predicted = functions.explode(kept)
+    frame = frame.withColumn(together := f"predicted_{uuid.uuid4().hex}", predicted)
+    for field, own in names.items():
+        value = functions.col(together)[field]
+        frame = frame.withColumn(own, functions.coalesce(value, functions.lit(float("nan"))))
+    return frame.drop(together, *added)
 
 
 def _joined(frame: Any, column: Any, kind: str, side: Parted) -> tuple[Any, list[str]]:
@@ -141,10 +154,12 @@ def _positions(
     return model, found[0], found[1]
 
 
-def _predict(model: ModelData, rows: np.ndarray, columns: np.ndarray, strict: bool) -> np.ndarray:
-    predicted = predict_positions(model, rows, columns)
-    if strict:
-        predicted[(rows < 0) | (columns < 0)] = np.nan  # which reaches Spark as null
+def _predict(
+    model: ModelData, rows: np.ndarray, columns: np.ndarray, level: float | None, strict: bool
+) -> dict[str, np.ndarray]:
+    predicted = predicted_columns(model, rows, columns, level)
+    for values in predicted.values() if strict else ():
+        values[(rows < 0) | (columns < 0)] = np.nan  # which reaches Spark as null
     return predicted
 
 
@@ -153,13 +168,16 @@ def spark_type(side: Side) -> str:
     return "bigint" if Layout.of(side).arrow_type == pa.int64() else "string"
 
 
-def _iterator_udf(function: Any) -> Any:
-    from pandas import Series
-    from pyspark.sql.functions import pandas_udf
+def _iterator_udf(function: Any, fields: list[str]) -> Any:
+    from pandas import DataFrame, Series
+    from pyspark.sql import functions, types
 
-    function.__annotations__ = {"batches": Iterator[tuple[Series, ...]], "return": Iterator[Series]}
-    make: Any = pandas_udf  # whose stubs lack the form that goes by annotations
-    return make(function, "double")
+    batches = Iterator[tuple[Series, ...]]
+    function.__annotations__ = {"batches": batches, "return": Iterator[DataFrame]}
+    make: Any = functions.pandas_udf  # whose stubs lack the form that goes by annotations
+    return make(
+        function, types.StructType([types.StructField(f, types.DoubleType()) for f in fields])
+    )
 
 
 def id_column(frame: Any, name: str, role: str, narrow: bool = False) -> tuple[Any, str]:

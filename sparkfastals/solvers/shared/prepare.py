@@ -69,6 +69,14 @@ def problem_on(
     )
 
 
+def entry_counts(data: Ingested, options: FitOptions) -> tuple[Tall, Tall]:
+    """The `counts` that the problem on all entries will have."""
+    if not (data.moments.weighted or (options.implicit and data.moments.low <= 0)):
+        return data.counts
+    with prepare(data, options) as problem:
+        return problem.counts
+
+
 def mass_left_out(data: Ingested, problem: Problem) -> float:
     """The number of entries that the problem lacks, or their weight."""
     mass = data.moments.mass - problem.entries
@@ -116,7 +124,7 @@ def _plain(data: Ingested, options: FitOptions) -> Standardization:
     mean = 0.0 if options.center == "none" else moments.mean
     spread = math.sqrt(moments.squares / moments.mass + (moments.mean - mean) ** 2)
     if options.method == "bayes":  # whose priors are for a spread of exactly 1
-        return Standardization(options.dtype, mean, spread or 1.0)
+        return Standardization(options.dtype, mean, spread or 1e-9 * (abs(mean) or 1.0))
     return Standardization(options.dtype, mean, 2.0 ** round(math.log2(spread or 1.0)))
 
 

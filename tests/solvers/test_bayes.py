@@ -1,0 +1,205 @@
+"""The Bayesian fit: on data drawn from its own model, with features, and on real ratings."""
+
+import json
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+
+import sparkfastals as sf
+from sparkfastals.sklearn import SoftImputer
+from sparkfastals.tuning.monitor import FitMonitor
+from tests.scoring.support import triples
+from tests.solvers.test_contract import DEGENERATE
+from tests.support import dense, low_rank
+
+BAYES = {"method": "bayes", "rank": 4}
+SMALL = low_rank()[0]
+
+
+def drawn(users=500, items=300, share=0.12, seed=0):
+    """Ratings, which of them are seen, and the items' features, which explain their rows well."""
+    rng = np.random.default_rng(seed)
+    kinds, year = rng.integers(4, size=items), rng.normal(size=items)
+    b = 0.6 * rng.normal(size=(4, 5))[kinds] + 0.3 * np.outer(year, rng.normal(size=5))
+    a, b = rng.normal(0, 0.6, (users, 5)), b + rng.normal(0, 0.25, b.shape)
+    precision = 4 * np.outer(rng.gamma(5, 0.2, users), rng.gamma(5, 0.2, items))
+    x = (
+        3
+        + a[:, 4:]
+        + b[:, 4]
+        + a[:, :4] @ b[:, :4].T
+        + rng.normal(size=precision.shape) / precision**0.5
+    )
+    features = {
+        "item": range(items),
+        "kind": np.array(list("abcd"))[kinds],
+        "year": 1990 + 10 * year,
+    }
+    return (
+        x,
+        rng.random(x.shape) < share * rng.uniform(0.3, 1.7, (users, 1)),
+        pd.DataFrame(features),
+    )
+
+
+X, SEEN, FEATURES = drawn()
+TRAIN, TEST = (triples(np.where(mask, X, np.nan)) for mask in (SEEN, ~SEEN))
+
+
+def rmse(model, test):
+    return np.sqrt(np.mean((model.predict(test.user, test.item) - test.rating) ** 2))
+
+
+def held(model, test, level):
+    low, high = model.predict_interval(test.user, test.item, level)
+    return np.mean((low <= test.rating) & (test.rating <= high))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return sf.fit(TRAIN, **BAYES)
+
+
+def test_it_beats_the_default_and_its_intervals_are_calibrated(model):
+    assert rmse(model, TEST) < rmse(sf.fit(TRAIN), TEST)
+    for level, slack in ((0.5, 0.025), (0.9, 0.015), (0.99, 0.005)):
+        assert held(model, TEST, level) == pytest.approx(level, abs=slack)
+
+
+def test_intervals_widen_with_fewer_ratings_or_none(model):
+    order = model.user_ids[np.argsort(model.users.count)]
+
+    def width(users):
+        return np.mean([np.diff(model.predict_interval(u, model.item_ids), axis=0) for u in users])
+
+    assert width(order[-50:]) < 0.95 * width(order[:50]) < 0.8 * width([-1])
+    strangers = TEST.assign(user=-1)
+    assert held(model, strangers, 0.9) == pytest.approx(0.9, abs=0.03)
+
+
+def test_the_files_alone_give_predictions_and_intervals(model, tmp_path):
+    model.save(tmp_path)
+    facts = json.loads((tmp_path / "model.json").read_text())
+    u, i = (pd.read_parquet(tmp_path / f"{name}.parquet").iloc[7] for name in ("users", "items"))
+    centre = facts["mean"] + u.bias + i.bias + u.factors @ i.factors
+    p, q = u.extra_variance, i.extra_variance
+    variance = u.extra_noise * i.extra_noise + p[-1] + q[-1]
+    variance += p[:-1] @ i.factors**2 + q[:-1] @ u.factors**2 + p[:-1] @ q[:-1]
+    found = sf.load(tmp_path).predict_interval(u.id, i.id, level=0.8)
+    np.testing.assert_allclose(
+        np.ravel(found), norm.interval(0.8, centre, variance**0.5), rtol=1e-5
+    )
+
+
+def test_a_model_with_no_intervals_and_a_bad_level_say_so(model):
+    with pytest.raises(sf.InputError, match=r"no intervals.*bayes"):
+        sf.fit(SMALL, lam=50).predict_interval(0, 0)
+    with pytest.raises(sf.InputError, match="level"):
+        model.predict_interval(0, 0, level=90)
+
+
+def test_features_predict_unrated_items_at_the_fit_and_later(capsys):
+    train, test = TRAIN[TRAIN.item < 240], TEST[TEST.item >= 240]
+    model = sf.fit(train, item_features=FEATURES[:270], **BAYES)
+    assert (
+        "Using 5 item features from kind as categories; year as numbers." in capsys.readouterr().err
+    )
+    assert len(model.item_ids) == 270
+    later = model.fold_in(side="items", features=FEATURES)
+    np.testing.assert_array_equal(dense(later)[:, :270], dense(model))
+    for part in (test[test.item < 270], test[test.item >= 270]):
+        assert rmse(later, part) < 0.8 * rmse(sf.fit(train, **BAYES), part)
+        assert held(later, part, 0.9) == pytest.approx(0.9, abs=0.04)
+    assert 0.1 < np.mean(later.recommend(k=20)["item"].to_numpy() >= 240) < 0.4  # they are a fifth
+    rated = model.fold_in(TRAIN[TRAIN.item >= 240], side="items", features=FEATURES)
+    assert rmse(rated, test) < 0.95 * rmse(later, test)
+
+
+def test_folded_users_are_about_as_good_as_fitted_ones(model):
+    test = TEST[TEST.user >= 400]
+    folded = sf.fit(TRAIN[TRAIN.user < 400], **BAYES).fold_in(TRAIN[TRAIN.user >= 400])
+    assert rmse(folded, test) < 1.03 * rmse(model, test)
+    assert held(folded, test, 0.9) == pytest.approx(0.9, abs=0.025)
+
+
+def test_features_of_pure_noise_cost_next_to_nothing(model):
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 20))).add_prefix("x")
+    noisy = sf.fit(TRAIN, item_features=noise.rename_axis("item"), **BAYES)
+    assert rmse(noisy, TEST) < rmse(model, TEST) + 0.003
+
+
+def test_neither_blocks_nor_units_change_the_draws_and_the_seed_does():
+    def fitted(x=SMALL, **more):
+        return dense(sf.fit(x, max_iter=8, dtype="float64", **BAYES, **more))
+
+    np.testing.assert_allclose(fitted(blocks=5), fitted(blocks=1), atol=1e-9)
+    np.testing.assert_allclose(fitted(SMALL * 3e9 + 5) / 3e9, fitted(), atol=1e-6)
+    assert np.abs(fitted(seed=1) - fitted()).max() > 0.1
+
+
+def test_it_resumes_exactly_and_starts_warm(model, tmp_path, monkeypatch):
+    def interrupt(monitor, stage, run, record=FitMonitor.record):
+        record(monitor, stage, run)
+        if len(run.history) == 6:
+            raise KeyboardInterrupt
+
+    options = BAYES | {"max_iter": 8, "item_features": FEATURES}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(FitMonitor, "record", interrupt)
+        patch.setattr("sparkfastals.tuning.monitor._WORK_PER_WRITE", -1)
+        sf.fit(TRAIN, checkpoint=tmp_path, **options)
+    with pytest.raises(sf.InputError, match="differs in: features"):
+        sf.fit(TRAIN, checkpoint=tmp_path, **options | {"item_features": FEATURES[:-1]})
+    cold = sf.fit(TRAIN, **options)
+    np.testing.assert_array_equal(dense(sf.fit(TRAIN, checkpoint=tmp_path, **options)), dense(cold))
+    assert rmse(sf.fit(TRAIN, warm_start=model, **options), TEST) < rmse(cold, TEST)
+
+
+def test_memory_does_not_grow_with_the_sweeps(model):
+    def peak(sweeps):
+        tracemalloc.start()
+        sf.fit(TRAIN, max_iter=sweeps, **BAYES)
+        try:
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(60) < 1.1 * peak(6)
+
+
+@pytest.mark.filterwarnings("ignore::sparkfastals.DataWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_degenerate_input(name):
+    x = DEGENERATE[name]
+    model = sf.fit(x, max_iter=20, **BAYES)
+    assert np.abs(dense(model)).max() <= 3 * np.nanmax(np.abs(x)) + 1e-8
+    assert np.isfinite(model.predict_interval([0, -1], 0)).all()
+
+
+def test_as_an_imputer_of_new_rows():
+    x, clean = low_rank(shape=(200, 30))
+    filled = SoftImputer(method="bayes", rank=8).fit(x[:150]).transform(x[150:])
+    assert np.sqrt(np.mean((filled - clean[150:])[np.isnan(x[150:])] ** 2)) < 0.3
+
+
+def test_movielens_with_its_side_information_as_it_is(real_data):
+    folder = real_data / "ml-100k"
+    features = {"user_features": folder / "u.user", "item_features": folder / "u.item"}
+    model = sf.fit(folder / "u1.base", method="bayes", clip=(1, 5), **features)
+    found = sf.evaluate(model, folder / "u1.test")
+    assert found["rmse"] < 0.887 and 0.87 < found["interval_coverage"] < 0.93
+    assert len(model.item_ids) == 1682
+
+
+@pytest.mark.slow
+def test_every_engine_gives_the_same_draws(any_session):
+    options, x = BAYES | {"max_iter": 2, "dtype": "float64"}, triples(SMALL[:14, :8])
+    features = FEATURES[:12].drop(columns="kind")
+    given = any_session.createDataFrame(x), any_session.createDataFrame(features)
+    model = sf.fit(given[0], item_features=given[1], **options)
+    np.testing.assert_allclose(
+        dense(model), dense(sf.fit(x, item_features=features, **options)), atol=1e-7
+    )
