@@ -77,6 +77,24 @@ def test_a_change_between_ratings_and_events_must_be_forced(project):
     assert project.retrain("b", *EVENTS)["warm_start"] == "a"
 
 
+def test_features_reach_the_fit_and_hide_no_loss_of_users(project, ratings, tmp_path):
+    file = tmp_path / "users.csv"
+    flags = "--method", "bayes", "--rank", 2, "--max-iter", 12, "--user-features", file
+    project.job.write_text(project.job.read_text().replace("lambda = 8\n", ""))
+
+    def describe(groups):
+        file.write_text("user,group\n" + "".join(f"{n},g{n % groups}\n" for n in range(500)))
+
+    describe(2)
+    assert project.retrain("a", *flags)["fit"]["users"] == 500
+    project.receive(ratings.filter(pa.array(ratings["user"].to_numpy() < 300)))
+    first = project.retrain("b", *flags, code=3)
+    assert "the users fell from 400 to 300" in first["reason"]
+    assert project.retrain("b", *flags, code=3) == first
+    describe(3)
+    assert project.retrain("b", *flags, code=3)["time"] > first["time"]
+
+
 def test_weights_reach_the_fit(project, ratings, same):
     table = ratings.append_column("weight", pa.array(1.0 + np.arange(len(ratings)) % 3))
     project.receive(table)

@@ -154,7 +154,7 @@ def _worse(value: float, than: float, ranked: bool) -> float:
 
 def _count(name: str) -> Check:
     def check(now: Figures, then: Figures) -> Move:
-        new, old = now.fit[name], then.fit[name]
+        new, old = ((run.fit | (run.data or {}))[name] for run in (now, then))
         expected = old * min(1, (1 - now.withheld) / (1 - then.withheld))
         what = f"the {name} fell from {old:,} to {new:,}"
         return Move("max_shrink", 1 - new / expected, 1 / math.sqrt(old), what)

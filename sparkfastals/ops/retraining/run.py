@@ -47,9 +47,12 @@ class Run:
     ) -> None:
         self._store, self._id, self._job, self._force = store, run_id, job, force
         self._policy = policy.settled(job.options.implicit)
-        self._settings = _as_stored({"options": job.settings(), "policy": asdict(self._policy)})
         self._digest: str | None = None
         self.failure: Record | None = None
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return _as_stored({"options": self._job.settings(), "policy": asdict(self._policy)})
 
     def execute(self, reader: Callable[[], contextlib.AbstractContextManager[Data]]) -> Outcome:
         """`reader` opens the input, and Spark with it. A run that has published needs neither."""
@@ -86,8 +89,9 @@ class Run:
         return rejected and same and digest_of(record) == self._digest
 
     def _attempt(self, reader: Callable[[], Any], earlier: Record | None) -> Outcome:
-        store, job, policy = self._store, self._job, self._policy
+        store, policy = self._store, self._policy
         store.check_writable()
+        job = self._job = self._job.with_features_read()
         self._first = store.pointer()
         self._began, self._clock = stamp(), time.perf_counter()
         with reader() as data:
@@ -193,7 +197,7 @@ class Run:
             "began": self._began,
             "seconds": time.perf_counter() - self._clock,
             "input": redact(data.description),
-            "data": self._survey.facts(),
+            "data": self._survey.facts() | {"users": fitted.shape[0], "items": fitted.shape[1]},
             "span": _span(fitted.model),
             "warm_start": self._start.run_id if self._start else None,
             "compared_with": rival[0].run_id if rival else None,

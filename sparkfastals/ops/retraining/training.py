@@ -3,15 +3,15 @@
 import contextlib
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sparkfastals.api import fitting
+from sparkfastals.api import features, fitting
 from sparkfastals.api.evaluating import judge_lists
 from sparkfastals.api.observing import observe, read_entries
 from sparkfastals.core.locations import Location
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.model.data import ModelData, summary
+from sparkfastals.model.data import ModelData
 from sparkfastals.ops.retraining import holdout
 from sparkfastals.ops.retraining.holdout import Data
 from sparkfastals.ops.retraining.policy import SCORES, Policy
@@ -27,6 +27,7 @@ _LISTED_USERS = 50_000  # about as many have their lists judged, at most
 class Fitted:
     model: ModelData
     biases: ModelData | None  # the baseline of a fit to ratings
+    shape: tuple[int, int]  # of the entries; a model may also know ids by their features alone
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,22 @@ class Job:
     engine: EngineOptions = field(default_factory=EngineOptions)
     checkpoint: str | None = None
     progress: bool | None = None
+    user_features: Any = None
+    item_features: Any = None
+    _signature: str | None = None  # of those two, once they are read
 
     def read(self, source: Any, session: Any) -> Data:
         return read_entries(source, self.reading, session, self.options.implicit)
 
+    def with_features_read(self) -> "Job":
+        both = features.read_features(self.options, self.user_features, self.item_features)
+        mark = features.signature(both)
+        return replace(self, user_features=both[0], item_features=both[1], _signature=mark)
+
     def settings(self) -> dict[str, Any]:
-        """All but the data that decides the model."""
-        return vars(self.options) | {"duplicates": self.reading.duplicates}
+        """All but the entries that decides the model."""
+        more = {"duplicates": self.reading.duplicates, "features": self._signature}
+        return vars(self.options) | more
 
     @contextlib.contextmanager
     def fitted(
@@ -61,6 +71,8 @@ class Job:
                 warm_start=start,
                 checkpoint=kept,
                 progress=self.progress,
+                user_features=self.user_features,
+                item_features=self.item_features,
                 **vars(self.options),
             )
             biases = None
@@ -75,7 +87,7 @@ class Job:
                     dtype=self.options.dtype,
                     progress=False,
                 )
-            yield Fitted(model, biases)
+            yield Fitted(model, biases, data.shape)
 
     def measures(
         self, fitted: Fitted, rival: ModelData | None, data: Data, share: float, policy: Policy
@@ -89,7 +101,7 @@ class Job:
         if not self.options.implicit:
             return found
         seen = holdout.training(data, share)
-        if (users := summary(fitted.model)["users"]) > _LISTED_USERS:
+        if (users := fitted.shape[0]) > _LISTED_USERS:
             held_out, seen = (
                 holdout.of_some_users(d, _LISTED_USERS / users) for d in (held_out, seen)
             )
