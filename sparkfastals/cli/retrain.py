@@ -18,49 +18,37 @@ from sparkfastals.ops.retraining.policy import METRICS, Policy
 NOT_PUBLISHED = 3
 
 
-def _flag(name: str, **settings: Any) -> Any:
+_POLICY: dict[str, tuple[Any, str]] = {
+    "--holdout": (float, "The share of pairs kept out of training, to compare on."),
+    "--metric": (click.Choice(METRICS), "What is compared. [default: rmse; implicit: ndcg]"),
+    "--top": (int, "Implicit: the length of the lists that are judged."),
+    "--margin": (float, "How much worse the new model may be. [default: 0.01; implicit: 0.1]"),
+    "--max-error": (float, "Never publish a model with a higher held-out error."),
+    "--min-score": (float, "Implicit: never publish a model with a lower score."),
+    "--min-entries": (int, "Never publish a model trained on fewer entries."),
+    "--max-decay": (float, "How much worse than on record. [default: 0.05; implicit: 0.2]"),
+    "--max-gain-loss": (float, "What share of the gain over a baseline may go."),
+    "--max-shrink": (float, "What share of the entries, users or items may go."),
+    "--max-unknown": (float, "What share of the known ids may give way to new ones."),
+    "--max-shift": (float, "How far the ratings' mean and spread may move, in spreads."),
+    "--max-mismatch": (
+        float,
+        "What share of its skill the published model may lose on the new data. "
+        "[default: 0.25; implicit: 0.5]",
+    ),
+    "--lookback": (int, "How many versions' records to judge by; 0 for none."),
+    "--keep": (int, "How many versions to keep."),
+    "--warm-start/--no-warm-start": (bool, "Start from the published model."),
+}
+
+
+def _flag(name: str, kind: Any, text: str) -> Any:
     default = getattr(Policy, name.partition("/")[0].lstrip("-").replace("-", "_"))
-    return click.option(name, default=default, show_default=bool(default), **settings)
+    return click.option(name, type=kind, default=default, show_default=bool(default), help=text)
 
 
 policy_options = flags.grouped(
-    "policy",
-    Policy,
-    _flag("--holdout", type=float, help="The share of pairs kept out of training, to compare on."),
-    _flag(
-        "--metric", type=click.Choice(METRICS), help="What is compared. [default: rmse, or ndcg]"
-    ),
-    _flag("--top", type=int, help="Implicit: the length of the lists that are judged."),
-    _flag(
-        "--margin",
-        type=float,
-        help="By what share the new model may be worse. [default: 0.01; implicit: 0.1]",
-    ),
-    _flag("--max-error", type=float, help="Never publish a model with a higher held-out error."),
-    _flag("--min-score", type=float, help="Implicit: never publish a model with a lower score."),
-    _flag("--min-entries", type=int, help="Never publish a model trained on fewer entries."),
-    _flag(
-        "--max-decay",
-        type=float,
-        help="By what share it may be worse than on record. [default: 0.05; implicit: 0.2]",
-    ),
-    _flag("--max-gain-loss", type=float, help="What share of the gain over a baseline may go."),
-    _flag("--max-shrink", type=float, help="What share of the entries, users or items may go."),
-    _flag(
-        "--max-unknown", type=float, help="What share of the known ids may give way to new ones."
-    ),
-    _flag(
-        "--max-shift", type=float, help="How far the ratings' mean and spread may move, in spreads."
-    ),
-    _flag(
-        "--max-mismatch",
-        type=float,
-        help="What share of its skill the published model may lose on the new data. "
-        "[default: 0.25; implicit: 0.5]",
-    ),
-    _flag("--lookback", type=int, help="How many versions' records to judge by; 0 for none."),
-    _flag("--keep", type=int, help="How many versions to keep."),
-    _flag("--warm-start/--no-warm-start", help="Start from the published model."),
+    "policy", Policy, *(_flag(name, *described) for name, described in _POLICY.items())
 )
 
 
@@ -76,6 +64,7 @@ policy_options = flags.grouped(
 @click.option("--rollback-to", metavar="RUN_ID", help="Publish that kept version again, and stop.")
 @click.option("--mlflow-experiment", metavar="NAME", help="Log each run to this experiment.")
 @flags.fit_options
+@flags.feature_options
 @flags.checkpoint_option
 @reading_options
 @spark_options
