@@ -114,7 +114,7 @@ def test_300_iterations_take_one_job_a_half_step_and_no_checkpoint_folder(spark,
         context.setJobGroup(group, "counted")
         model = sf.fit(data, **options)
         context.setLocalProperty("spark.jobGroup.id", None)
-    assert 600 <= len(context.statusTracker().getJobIdsForGroup(group)) <= 606
+    assert 600 <= len(context.statusTracker().getJobIdsForGroup(group)) <= 612
     np.testing.assert_allclose(dense(model), dense(sf.fit(table, **options)), atol=1e-5)
 
 

@@ -17,11 +17,17 @@ def frame(spark, ratings_path):
     return spark.read.parquet(ratings_path).selectExpr(*columns)
 
 
-@pytest.fixture(scope="module")
-def models(spark, frame, tmp_path_factory):
-    """Spark's and ours, from one program."""
-    # Without checkpoints, this many iterations of Spark's ALS overflow the JVM's stack.
+@pytest.fixture(scope="module", autouse=True)
+def checkpoints(tmp_path_factory, spark):
+    """Without them, this many iterations of Spark's ALS overflow the JVM's stack."""
     spark.sparkContext.setCheckpointDir(str(tmp_path_factory.mktemp("checkpoints")))
+    yield
+    spark.sparkContext._jsc.sc().setCheckpointDir(None)
+
+
+@pytest.fixture(scope="module")
+def models(frame):
+    """Spark's and ours, from one program."""
 
     def program(kind):
         als = kind(rank=3, regParam=REG, userCol="who", itemCol="what", ratingCol="stars", seed=-7)
@@ -134,6 +140,6 @@ def test_events_and_bounds_reach_the_objective_of_spark_or_lower(spark, ratings,
     ours = SoftImputeALS(**common).fit(frame)
     if common.pop("ratingCol", None) == "":  # which Spark documents, and 4.3 refuses
         frame = frame.selectExpr("user", "item", "1.0 AS rating")
-    theirs = ALS(**common).fit(frame)
+    theirs = ALS(checkpointInterval=4, **common).fit(frame)
     assert objective(ours) <= objective(theirs) * (1 + 1e-3)
     assert objective(ours) == pytest.approx(2 * ours.model.objective, rel=1e-3)
