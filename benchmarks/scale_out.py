@@ -23,12 +23,15 @@ import sparkfastals as sf
 from benchmarks import common
 from benchmarks.scale import peak_bytes
 from sparkfastals.api.fitting import fit_parted
+from sparkfastals.api.observing import observe
 from sparkfastals.cli.main import cli
 from sparkfastals.engines.spark import rdd
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.options import EngineOptions
 from sparkfastals.tuning.monitor import FitMonitor
 from tests import connect_server
 
-OPTIONS = {"rank": 32, "lam": 20, "max_iter": 6, "tol": 0}
+OPTIONS = {"rank": 32, "lam": 20, "max_iter": 10, "tol": 0}
 WARM_UP = 2  # iterations that are left out
 DEFAULTS = {k: v for k, v in common.SPARK_SETTINGS.items() if k != "spark.driver.memory"}
 
@@ -51,7 +54,7 @@ def connect():
         connect_server.server() as url,
         connect_server.connect_mode(),
         connect_server.client(url) as session,
-        sf.observed(session.read.parquet(path_of("shop"))) as data,
+        observe(path_of("shop"), ReadOptions(), EngineOptions(), session) as data,
     ):
         return timing(fit_parted(data, **OPTIONS).training) | {"peak": peak_bytes()}
 

@@ -4,7 +4,7 @@ import functools
 import warnings
 from typing import Any
 
-from sparkfastals.api.recommending import _pairs
+from sparkfastals.api.recommending import read_pairs
 from sparkfastals.core.entries import Entries, SparkEntries
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
@@ -62,7 +62,7 @@ def evaluate(
     if exclude is not None and session is not None:
         seen = read_spark(exclude, reading, session, ratings=False)
     elif exclude is not None:
-        seen = Entries(_pairs(exclude, reading), "the pairs to exclude")
+        seen = Entries(read_pairs(exclude, reading), "the pairs to exclude")
     return measure(model, read_for(model, test, reading, session), k, seen, engine.staging)
 
 

@@ -45,11 +45,11 @@ class Observed:
 
     @property
     def user_ids(self) -> np.ndarray:
-        return ids.to_numpy(self._ingested.ids[USERS])
+        return ids.to_numpy(self._blocks.index(USERS)[0])
 
     @property
     def item_ids(self) -> np.ndarray:
-        return ids.to_numpy(self._ingested.ids[ITEMS])
+        return ids.to_numpy(self._blocks.index(ITEMS)[0])
 
     def close(self) -> None:
         """Release the memory, and on Spark the cached data."""
@@ -81,7 +81,12 @@ def observed(data: Any, *, implicit: bool = False, **options: Any) -> Observed:
     """
     check_choice("implicit", implicit, (True, False))
     reading, engine = split_keywords(options, ReadOptions, EngineOptions)
-    return observe(data, reading, engine, events=implicit)
+    with contextlib.ExitStack() as undo:
+        found = undo.enter_context(observe(data, reading, engine, events=implicit))
+        for side in (USERS, ITEMS):  # so that the ids outlast `close`
+            found._blocks.index(side)
+        undo.pop_all()
+    return found
 
 
 def observe(
@@ -89,7 +94,7 @@ def observe(
     session: Any = None, events: bool = False,
 ) -> Observed:  # fmt: skip
     """Pick the engine: Spark for a Spark DataFrame or where a session is given, else local."""
-    rule = _rule_for_repeats(reading, events)
+    rule = rule_for_repeats(reading, events)
     entries = read_entries(data, reading, session, events)
     if isinstance(entries, Entries):
         blocks: Any = local.ingest(entries, rule, engine.blocks)
@@ -104,7 +109,7 @@ def observe(
     return Observed(blocks, entries.description)
 
 
-def _rule_for_repeats(reading: ReadOptions, events: bool) -> str:
+def rule_for_repeats(reading: ReadOptions, events: bool) -> str:
     if reading.weight_col is not None and (events or reading.duplicates == "sum"):
         other = "implicit=True, where the value is the weight" if events else 'duplicates="sum"'
         raise InputError(f"weight_col (--weight-col) cannot go with {other}. Leave one out.")

@@ -29,7 +29,7 @@ def recommend(
     frames = [given for given in (users, exclude, items) if is_spark_frame(given)]
     if not frames:
         table = in_process.recommend(
-            model, users, k, _pairs(exclude, reading), items=items, min_count=min_count or 0
+            model, users, k, read_pairs(exclude, reading), items=items, min_count=min_count or 0
         )
         if items is None and min_count is None:
             in_process.warn_of_thin_lists(model, k, table)
@@ -63,7 +63,7 @@ def _one_column(frame: Any, role: str) -> Any:
     return frame.select(id_column(frame, role, role)[0].alias(role))
 
 
-def _pairs(data: Any, reading: ReadOptions) -> pa.Table | None:
+def read_pairs(data: Any, reading: ReadOptions) -> pa.Table | None:
     if data is None:
         return None
     if not hasattr(data, "_ingested"):  # which an `Observed` has; its module would load numba

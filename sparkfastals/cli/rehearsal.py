@@ -49,9 +49,9 @@ def check_options(command: str, values: Values) -> None:
         check_unshrinkable(options)
     check_features(options, values.get("user_features"), values.get("item_features"))
     if reading.weight_col is not None and "method" in values:
-        from sparkfastals.api.observing import _rule_for_repeats
+        from sparkfastals.api.observing import rule_for_repeats
 
-        _rule_for_repeats(reading, options.implicit)
+        rule_for_repeats(reading, options.implicit)
         check_weighable(options)
     if values.get("min_count") is not None:
         check_integer("min_count (--min-count)", values["min_count"], 0, 2**62)

@@ -68,6 +68,9 @@ class Ingested:
         """In process there is one arrangement. See `spark.blocks.SparkBlocks`."""
         return self
 
+    def index(self, side: int) -> tuple[Tall, Tall]:
+        return self.ids[side], self.counts[side]
+
     def close(self) -> None:
         self.engine.close()
 

@@ -94,7 +94,7 @@ def _numbers(values: pa.Array, form: str | None) -> Array:
 def _scores(numbers: Array) -> Column:
     numbers = np.sort(numbers[np.isfinite(numbers)])
     knots = np.unique(np.append(np.quantile(numbers, _KNOTS, method="nearest"), numbers[[0, -1]]))
-    ranks = sum(np.searchsorted(numbers, knots, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    ranks = np.searchsorted(numbers, knots) + np.searchsorted(numbers, knots, "right")
     scores = np.array([statistics.NormalDist().inv_cdf(r / 2 / len(numbers)) for r in ranks])
     scores = scores if len(knots) != 2 else np.array([0.0, 1.0])  # a flag, as a word would be
     scores -= np.interp(numbers, knots, scores).mean()

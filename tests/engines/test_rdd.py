@@ -12,7 +12,7 @@ import pytest
 
 import sparkfastals as sf
 from sparkfastals.core.synthetic import ratings
-from sparkfastals.engines.spark.shuffle import _partition_keys
+from sparkfastals.engines.spark.shuffle import partition_keys
 from tests.support import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
@@ -40,6 +40,13 @@ def test_engines_agree_for_any_number_of_blocks(frame, table, blocks):
     local = sf.fit(table, blocks=blocks + 1, **QUICK)
     assert (model.training.engine, local.training.engine) == ("spark", "local")
     np.testing.assert_allclose(dense(model), dense(local), atol=1e-6)
+
+
+def test_ids_that_take_a_job_to_fetch_outlast_the_data(spark):
+    frame = spark.range(200_001).selectExpr("id AS user", "id % 3 AS item", "1.0d AS rating")
+    with sf.observed(frame.coalesce(1), blocks=1) as data:
+        pass
+    assert data.user_ids.tolist() == [*range(200_001)]
 
 
 def test_more_blocks_than_rows(spark):
@@ -98,7 +105,7 @@ def test_engines_choose_the_same_lambda(frame, table):
 
 
 def test_each_block_has_a_partition_to_itself(spark):
-    keys = _partition_keys(7)
+    keys = partition_keys(7)
     frame = spark.createDataFrame([(key,) for key in keys], "key int").repartition(7, "key")
     assert dict(frame.selectExpr("key", "spark_partition_id()").collect()) == {
         key: partition for partition, key in enumerate(keys)

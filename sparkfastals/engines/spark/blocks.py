@@ -24,7 +24,7 @@ from sparkfastals.kernels.csr import translate
 
 
 class SparkBlocks:
-    """Has the `shape`, `moments`, `arranged` and `close` of `Ingested`."""
+    """Has the `shape`, `moments`, `arranged`, `index` and `close` of `Ingested`."""
 
     def __init__(
         self, cluster: Cluster, reports: list[shuffle.Report], entries: SparkEntries, rule: str
@@ -46,7 +46,7 @@ class SparkBlocks:
 
     @functools.cached_property
     def _broadcast(self) -> Ingested:
-        (users, user_counts), (items, item_counts) = map(self._index, SIDES)
+        (users, user_counts), (items, item_counts) = map(self.index, SIDES)
         units = self._units(USERS), self._units(ITEMS)
         engine = BroadcastEngine(self._cluster, self.shape, units, self._recipe((users, items)))
         return Ingested(
@@ -56,7 +56,7 @@ class SparkBlocks:
     @functools.cached_property
     def _parted(self) -> Ingested:
         side = int(self.shape[ITEMS] > self.shape[USERS])
-        ids, counts = self._index(1 - side)
+        ids, counts = self.index(1 - side)
         kind = next(report.id_types[side] for report in self._reports if report.rows[side])
         slabs = Slabs(self._cluster, self._units(side, memory.SLAB_ROWS), self._digest)
         engine = PartedEngine(
@@ -90,7 +90,7 @@ class SparkBlocks:
                 units.append(Unit(side, report.block, start, stop, first + start))
         return units
 
-    def _index(self, side: int) -> shuffle.Index:
+    def index(self, side: int) -> shuffle.Index:
         """One side's ids and counts, on the driver."""
         if side not in self._indexes:
             units = self._units(side)

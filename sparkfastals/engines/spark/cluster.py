@@ -4,6 +4,7 @@ import contextlib
 import os
 import uuid
 import warnings
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
@@ -36,6 +37,7 @@ class Cluster(ABC):
         key = os.urandom(32) if _setting(session, "spark.io.encryption.enabled") == "true" else None
         self.session, self.cache = session, NodeCache(uuid.uuid4().hex, key)
         self.journal = NodeCache(f"{self.cache.fit}-journal", key)  # on the driver
+        self._forget = weakref.finalize(self, self.journal.remove)
         self.closed = False
         self._chores = ThreadPoolExecutor(1)  # tidying up, which the next job need not wait for
         self._transforms: dict[str, Any] = {}
@@ -90,7 +92,7 @@ class Cluster(ABC):
             for token in list(self._transforms):
                 self.discard(token)
             with contextlib.suppress(Exception):
-                self.journal.remove()
+                self._forget()
                 self.release()
 
     def run(

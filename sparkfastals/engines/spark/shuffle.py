@@ -101,12 +101,12 @@ def selected(entries: SparkEntries, duplicates: str) -> Any:
 
 def shuffled_pieces(entries: SparkEntries, cuts: Cuts, duplicates: str) -> Any:
     """A DataFrame (key int, piece binary) whose partition b has the pickled pieces of block b."""
-    keyed = functools.partial(_keyed_pieces, cuts, _partition_keys(cuts.blocks))
+    keyed = functools.partial(_keyed_pieces, cuts, partition_keys(cuts.blocks))
     pieces = selected(entries, duplicates).mapInArrow(keyed, "key int, piece binary")
     return pieces.repartition(cuts.blocks, "key")
 
 
-def _partition_keys(partitions: int) -> list[int]:
+def partition_keys(partitions: int) -> list[int]:
     """For each partition, an int that Spark's hash partitioning (Murmur3, seed 42) sends there."""
 
     def rotate(x: np.ndarray, bits: int) -> np.ndarray:

@@ -119,9 +119,9 @@ class Bucket:
 
 @functools.lru_cache(8)
 def keys_of(count: int) -> list[int]:
-    from sparkfastals.engines.spark.shuffle import _partition_keys
+    from sparkfastals.engines.spark.shuffle import partition_keys
 
-    return _partition_keys(count)
+    return partition_keys(count)
 
 
 def _array(keys: list[int]) -> str:
