@@ -70,12 +70,12 @@ def check_options(command: str, values: Values) -> None:
 
 
 def _check_retrain(values: Values, options: FitOptions) -> None:
-    from sparkfastals.cli.retrain import _check_actions
+    from sparkfastals.cli.retrain import check_actions
     from sparkfastals.ops.retraining.policy import Policy
 
     policy = build(Policy, values)
     rollback = values["rollback"] or values["rollback_to"] is not None
-    _check_actions(force=values["force"], history=values["history"], rollback=rollback)
+    check_actions(force=values["force"], history=values["history"], rollback=rollback)
     for name in ("run_id", "rollback_to"):
         if values[name] == "":
             raise InputError(f"--{name.replace('_', '-')} is empty. Name a run, or leave it out.")

@@ -93,7 +93,7 @@ def retrain(
     from sparkfastals.ops.retraining.journal import new_run_id
     from sparkfastals.ops.retraining.store import Store
 
-    _check_actions(force=force, history=history, rollback=rollback or rollback_to is not None)
+    check_actions(force=force, history=history, rollback=rollback or rollback_to is not None)
     if run_id == "":
         raise InputError("--run-id is empty. Give the run a name, or leave the flag out.")
     if rollback_to == "":
@@ -147,7 +147,7 @@ def _report(record: dict[str, Any], as_json: bool) -> None:
         click.get_current_context().exit(NOT_PUBLISHED)
 
 
-def _check_actions(**actions: bool) -> None:
+def check_actions(**actions: bool) -> None:
     asked = [f"--{name}" for name, given in actions.items() if given]
     if len(asked) > 1:
         raise InputError(f"{' and '.join(asked)} do different things. Give only one.")

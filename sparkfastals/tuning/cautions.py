@@ -78,7 +78,7 @@ def _items_differ(data: Ingested, options: FitOptions) -> bool:
     if data.engine.shape[ITEMS] > _MOST_ITEMS or data.engine.parted == ITEMS:
         return False
     moments = data.moments
-    bounded = (moments.high - moments.low) ** 2 < _SCALE_WIDTH**2 * moments.squares / moments.mass
+    bounded = moments.high - moments.low < _SCALE_WIDTH * math.sqrt(moments.squares / moments.mass)
     if bounded and moments.count < _SPARSE * math.prod(data.shape):
         return False
     counts = data.counts[ITEMS]

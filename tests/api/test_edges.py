@@ -116,7 +116,7 @@ def test_results_scale_with_the_ratings(on_engine, size):
 
 @pytest.mark.parametrize("size", [1e-12, 1e12])
 def test_auto_scales_with_the_ratings(size):
-    X = low_rank()[0]
+    X = low_rank(noise=1)[0]  # with less, the error is so flat that rounding decides its minimum
     assert sf.fit(X * size, rank=8).lam / size == pytest.approx(sf.fit(X, rank=8).lam, rel=0.1)
 
 

@@ -116,3 +116,13 @@ def test_a_checkpoint_of_the_first_format_resumes(tmp_path, capsys):
     assert "Resuming fit after iteration 2" in capsys.readouterr().err
     expected = sf.fit(stored / "ratings.csv", **options, lam=resumed.lam)
     assert resumed.objective == pytest.approx(expected.objective, rel=1e-6)
+
+
+def test_a_checkpoint_in_parts_of_the_second_format_resumes(tmp_path, capsys):
+    stored = Path(__file__).parents[1] / "stored"
+    folder = shutil.copytree(stored / "checkpoint-2", tmp_path / "checkpoint")
+    options = {"rank": 2, "lam": 1.0, "tol": 1e-9, "dtype": "float64"}
+    resumed = sf.fit(stored / "ratings.csv", **options, checkpoint=folder)
+    assert "Resuming fit after iteration 1" in capsys.readouterr().err
+    expected = sf.fit(stored / "ratings.csv", **options)
+    assert resumed.objective == pytest.approx(expected.objective, rel=1e-6)
