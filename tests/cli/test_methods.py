@@ -27,8 +27,9 @@ def ask(run):
 @pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
 @pytest.mark.parametrize(
     "options",
-    [{"method": name, "lambda": 3} for name in METHODS]
+    [{"method": name, "lambda": 3} for name in METHODS if name != "bayes"]
     + [
+        {"method": "bayes"},
         {"method": "soft-impute", "gamma": 2, "lambda": 3, "center": "two-way", "scale": "both"},
         {"method": "ssgd", "loss": "absolute", "probing": "gaussian", "nu": 0.02, "delta": 0.1},
     ],

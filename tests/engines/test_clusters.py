@@ -52,6 +52,7 @@ def test_blocks_are_sized_by_bytes_and_cut_evenly(spark):
     frames = (frame.sample(0.5, seed=1) for frame in (short, long))
     few, many = (cutting.cuts_of(frame, 25_000, 1, 4) for frame in frames)
     assert [cutting.choose_blocks(5_000_000, 1, c.entry_bytes) for c in (few, many)] == [1, 7]
+    assert cutting.cuts_of(long, 50_000, 1, None).entry_bytes > 400  # also for one core
     ids = pa.array(row.item for row in long.limit(977).collect())
     starts, order = many.deal(1, ids)
     assert np.diff(starts).tolist() == pytest.approx([977 / 4] * 4, rel=0.2)

@@ -77,9 +77,9 @@ def test_a_model_without_biases_falls_back_on_the_mean(spark, ratings_path, rati
     assert [row.prediction for row in model.transform(pairs).collect()] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "softimpute-als"])
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"softimpute-als", "bayes"}))
 @pytest.mark.slow
-def test_every_method_can_be_chosen(spark, ratings_path, ratings, method):
+def test_every_method_with_a_lambda_can_be_chosen(spark, ratings_path, ratings, method):
     als = SoftImputeALS(method=method, rank=2, regParam=0.02, maxIter=1, center="mean")
     model = als.fit(spark.read.parquet(ratings_path)).model
     options = {"lam": model.lam, "weighting": model.options.power, "center": "mean"}

@@ -55,8 +55,10 @@ def choose_blocks(entries: int, cores: int, entry_bytes: float = _ENTRY_BYTES) -
 
 
 def cuts_of(frame: Any, count: int, cores: int, blocks: int | None) -> Cuts:
-    """Blocks of about equally many entries. One job, unless there is one block."""
-    if (guess := blocks or choose_blocks(count, cores)) == 1 or count == 0:
+    """Blocks of about equally many entries. One job, unless one block is sure to do."""
+    guess = blocks or choose_blocks(count, cores)
+    may_be_long = count > _SMALLEST_BLOCK and "string" in dict(frame.dtypes).values()
+    if count == 0 or (guess == 1 and not may_be_long):
         return Cuts(1)
     wanted = min(max(_SAMPLE[0], _SAMPLE[1] * guess), _SAMPLE[2])
     pairs = frame.select("user", "item").sample(min(1.0, wanted / count), seed=0).collect()
