@@ -120,10 +120,14 @@ class Bayes(Solver):
         return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
     def _summed(self, factors: Factors) -> Factors:
-        """All that the next draws need of the rows: [z, 1]ᵀ [z, 1, Φ, the average's factor]."""
+        """All that the next draws need of the rows: [z, 1]ᵀ [z, 1, count, Φ, average factor]."""
         totals = {}
         for side, name in enumerate(NAMES):
-            more = self._designs[side][0], factors.memo.get(f"{name} mean")
+            more = (
+                self.problem.counts[side],
+                self._designs[side][0],
+                factors.memo.get(f"{name} mean"),
+            )
             totals[f"sums of {name}"] = summed(_sums, *factors.of(side), *more)
         return replace(factors, memo=factors.memo | {k: t.value for k, t in totals.items()})
 
@@ -172,7 +176,7 @@ class Bayes(Solver):
         memo, size = dict(factors.memo), factors.rank + 2
         sums = [memo[f"sums of {name}"] for name in NAMES]
         overlaps = [one[:, -factors.rank :] for one in sums] if draws > 1 else None
-        maps, level = posterior.gauge([one[:, :size] for one in sums], overlaps)
+        maps, level = posterior.gauge([one[:, : size + 1] for one in sums], overlaps)
         for side, name in enumerate(NAMES):
             noise = memo[f"{name} root"] ** -2 * float(memo["precision"]) ** -0.5
             found = posterior.joined(
@@ -201,12 +205,14 @@ def _widened(factor: Array, numbers: Array, rank: int, seed: int) -> Array:
     return out
 
 
-def _sums(factor: Array, bias: Array, design: Array, mean: Array | None) -> Array:
+def _sums(factor: Array, bias: Array, counts: Array, design: Array, mean: Array | None) -> Array:
     def part(rows: slice) -> Array:
         rated = design[rows, :1]
         z = np.hstack([factor[rows], bias[rows, None], rated]) * rated
         others = [design[rows]] if mean is None else [design[rows], mean[rows, :-1]]
-        return np.hstack([np.dot(z.T, one) for one in (z, *others)])
+        return np.hstack(
+            [np.dot(z.T, one) for one in (z, counts[rows, None].astype(z.dtype), *others)]
+        )
 
     return tall.sum_over_chunks(part, len(factor))
 
@@ -222,7 +228,7 @@ def _draw_prior(
     size, (shape, rate) = len(sums), _VAGUE
     rows, squares = sums[-1, size - 1], np.diag(sums)[:-1]
     root = np.linalg.cholesky(gram + np.diag(ridges + 1e-6 * np.diag(gram)))
-    along = scipy.linalg.solve_triangular(root, sums[:-1, size : size + len(gram)].T, lower=True)
+    along = scipy.linalg.solve_triangular(root, sums[:-1, size + 1 :][:, : len(gram)].T, lower=True)
     left = np.maximum(squares - np.square(along).sum(axis=0), 0)
     precisions = rng.gamma(shape + rows / 2, size=size - 1) / (rate + left / 2)
     noise = rng.standard_normal(along.shape) / np.sqrt(precisions)

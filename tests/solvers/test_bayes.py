@@ -203,3 +203,14 @@ def test_every_engine_gives_the_same_draws(any_session):
     np.testing.assert_allclose(
         dense(model), dense(sf.fit(x, item_features=features, **options)), atol=1e-7
     )
+
+
+def test_a_new_item_gets_the_level_of_a_rating_and_not_of_an_item():
+    """As in real data, the better items have far more ratings."""
+    rng, good = np.random.default_rng(0), np.arange(100) < 20
+    x = 3 + good + rng.normal(0, 0.3, (200, 100))
+    x[rng.random(x.shape) > np.where(good, 0.8, 0.05)] = np.nan
+    features = {"item": range(101), "noise": rng.normal(size=101)}
+    model = sf.fit(x, **BAYES, max_iter=30, item_features=features)
+    for new in (100, 999):  # with features, and unknown
+        assert model.predict(range(200), new).mean() == pytest.approx(np.nanmean(x), abs=0.15)

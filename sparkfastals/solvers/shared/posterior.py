@@ -3,6 +3,10 @@
 Draws that predict alike may differ by a shift between factors and biases, and by any turn. So each
 is centred, balanced and turned onto the average so far, before it joins it. A side's row is z =
 [factor, bias].
+
+Rows with many ratings differ from the rest, and most ratings of new rows are of those that will
+have many. So the centre, which stands for an unknown id, and the regression for rows with no
+entries both weigh a row by its count.
 """
 
 from typing import Any, NamedTuple
@@ -25,12 +29,12 @@ class Average(NamedTuple):
     noise: Tall  # the row's factor in the variance of a rating
 
 
-def gauge(grams: list[Array], overlaps: list[Array] | None) -> tuple[list[Array], float]:
+def gauge(sums: list[Array], overlaps: list[Array] | None) -> tuple[list[Array], float]:
     """Each side's map from [z, 1] to its aligned z, and the level that this takes out.
 
-    `grams` are those of [z, 1], and `overlaps` the products of [z, 1] with the average's factor.
+    `sums` are the products of [z, 1] with [z, 1, count], and `overlaps` with the average's factor.
     """
-    means = [gram[ONE] / gram[ONE, ONE] for gram in grams]
+    grams, means = [one[:, :-1] for one in sums], [one[:, -1] / one[ONE, -1] for one in sums]
     maps = [np.eye(len(gram))[:, :-1] for gram in grams]
     for side, to in enumerate(maps):
         to[ONE] -= means[side][:-1]
@@ -77,9 +81,9 @@ class Newcomers(NamedTuple):
 
 def newcomers(average: Average, counts: Tall, features: Tall) -> Newcomers:
     """By ridge regression on side information alone, over the rows with entries."""
-    gram, cross, squares, spread = summed(
-        _sums, average.mean, average.variance, counts, features
-    ).value
+    *totals, excess = summed(_sums, average.mean, average.variance, counts, features).value
+    # Scaled so that the weights add up to the number of equal rows that would tell as much.
+    gram, cross, squares, spread = (total * (totals[0][0, 0] / excess) for total in totals)
     rows, within = gram[0, 0], np.diag(spread / gram[0, 0])
     centre = gram[0, 1:] / rows
     values, axes = np.linalg.eigh(gram[1:, 1:] - rows * np.outer(centre, centre))
@@ -100,7 +104,15 @@ def newcomers(average: Average, counts: Tall, features: Tall) -> Newcomers:
 def _sums(mean: Array, variance: Array, counts: Array, features: Array | None) -> tuple[Array, ...]:
     rated = counts > 0
     given, z = with_ones(features, len(mean))[rated], mean[rated].astype(np.float64)
-    return given.T @ given, given.T @ z, z.T @ z, variance[rated].sum(axis=0, dtype=np.float64)
+    weights = counts[rated].astype(np.float64)
+    left = given.T * weights
+    return (
+        left @ given,
+        left @ z,
+        z.T * weights @ z,
+        weights @ variance[rated],
+        np.array(weights @ weights),
+    )
 
 
 def with_ones(features: Array | None, rows: int) -> Array:
