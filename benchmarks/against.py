@@ -50,6 +50,8 @@ def fits(name, checkouts):
 
 
 def start(checkouts):
+    for checkout in checkouts:  # as pip does
+        python(checkout, "-m", "compileall", "-q", "sparkfastals")
     with tempfile.TemporaryDirectory() as folder:
 
         def fit(at):

@@ -6,7 +6,9 @@ Lists are scored here, in NumPy, the same way for every library. `--tune` search
 regularisation on the test set again, and writes the best to events.json.
 """
 
+import contextlib
 import gzip
+import io
 import json
 import statistics
 import sys
@@ -80,7 +82,8 @@ def irspack(data, rank, alpha, ridge, iterations=15):
     model = Als(
         data.seen, rank, 1 / alpha, ridge / alpha, nu=0, n_threads=CORES, train_epochs=iterations
     )
-    model.learn()
+    with contextlib.redirect_stdout(io.StringIO()):  # its progress bar
+        model.learn()
     return model.get_user_embedding(), model.get_item_embedding()
 
 
@@ -203,7 +206,8 @@ def spark():
         theirs, model = timed(lambda: als.fit(frame))
         sides = [np.zeros((size, 64), np.float32) for size in data.shape]
         for side, found in zip(sides, (model.userFactors, model.itemFactors), strict=True):
-            side[(found := found.toPandas()).id] = np.stack(found.features)
+            rows = found.toPandas()
+            side[rows.id] = np.stack(rows.features)
         target = data.score(*sides, most=10_000)[0]
         options, ndcg = fewest_iterations(data, target, **own_choice(data, 64))
         sf.fit(frame, **options)

@@ -98,6 +98,7 @@ def test_a_fit_keeps_sparks_python_workers_alive(spark, frame):
     assert before <= workers()
 
 
+@pytest.mark.slow
 def test_engines_choose_the_same_lambda(frame, table):
     model, local = sf.fit(frame, rank=4), sf.fit(table, rank=4)
     assert model.lam == pytest.approx(local.lam)

@@ -113,6 +113,7 @@ def test_every_param_and_method_of_als_is_there(models):
     ],
     ids=" ".join,
 )
+@pytest.mark.slow
 def test_events_and_bounds_reach_the_objective_of_spark_or_lower(spark, ratings, params):
     table = ratings.assign(rating=(ratings.rating - 2 * ("alpha" in params)).round())
     frame, events = spark.createDataFrame(table).coalesce(1), "implicitPrefs" in params
