@@ -135,10 +135,11 @@ def records():
     ndcg = np.mean(hits / np.log2(np.array(places) + 2))
     yield {
         "Data": "ncf-ml-1m, rank 64",
-        "Result": f"HR at 10 {hits.mean():.3f}, NDCG at 10 {ndcg:.3f}",
+        "Result": f"HR at 10 {hits.mean():.4f}, NDCG at 10 {ndcg:.4f}",
     }
     data = Events("gowalla")
-    ndcg, recall = data.score(*data.factors(sf.fit(data.table, implicit=True, rank=1024)))
+    options = own_choice(data, 64) | {"rank": 1024, "max_iter": 6}
+    ndcg, recall = data.score(*data.factors(sf.fit(data.table, implicit=True, **options)))
     yield {
         "Data": "gowalla, rank 1024",
         "Result": f"Recall at 20 {recall:.4f}, NDCG at 20 {ndcg:.4f}",

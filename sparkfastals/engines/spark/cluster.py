@@ -69,7 +69,7 @@ class Cluster(ABC):
 
     @abstractmethod
     def check_capacity(self, needs: memory.Needs, what: str) -> None:
-        """Refuse, with the settings to change, what this session cannot hold."""
+        """Refuse, with the settings to change, what the Spark session cannot hold."""
 
     @abstractmethod
     def release(self) -> None:

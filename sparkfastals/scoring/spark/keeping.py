@@ -93,7 +93,7 @@ def _staged(model: M, name: str, staging: Any) -> M:
 
 
 def reachable(model: ModelData, session: Any, staging: Staging = None) -> ModelData:
-    """The model with each side in memory, or in parts that this session's workers can read."""
+    """The model with each side in memory, or in parts that the Spark workers can read."""
     if (name := parts.parted_name(model)) is None:
         return model
     if model not in _found or _found[model][0] != (session, staging):
