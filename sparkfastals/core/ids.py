@@ -215,6 +215,11 @@ def hash_ids(ids: pa.Array) -> np.ndarray:
 
     if not is_text(ids.type):
         return hash_integers(ids.to_numpy())
+    return hash_strings(*text_buffers(ids))
+
+
+def text_buffers(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Where each id starts and ends, and the bytes of all, as kernels take them."""
     _, offsets, text = ids.cast(pa.large_string()).buffers()
     bounds = np.frombuffer(offsets, np.int64)[ids.offset : ids.offset + len(ids) + 1]
-    return hash_strings(bounds, np.frombuffer(text or b"", np.uint8))
+    return bounds, np.frombuffer(text or b"", np.uint8)

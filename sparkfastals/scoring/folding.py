@@ -18,7 +18,7 @@ from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.linalg import tall
 from sparkfastals.model.convert import damping_of
 from sparkfastals.model.data import M, ModelData, Side, with_side
-from sparkfastals.model.parts import aligned
+from sparkfastals.model.parts import NAMES, aligned
 from sparkfastals.options import check_weighable
 from sparkfastals.scoring import newcomers
 from sparkfastals.scoring.newcomers import Features
@@ -36,7 +36,6 @@ from sparkfastals.solvers.shared.problem import (
     relative_counts,
 )
 
-NAMES = ("users", "items")
 _LEAST_RIDGE = 1e-9  # of a row's curvature; picks the shortest factors where several fit equally
 _FLAT = 0.05  # of the median scale: a row with less spread has no scale of its own
 _LEAST_SHARE = 1e-6  # of λ, on a direction that MC+ leaves unshrunk

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sparkfastals.core.ids import text_buffers
 from sparkfastals.core.memory import BLOCK_BYTES
 from sparkfastals.kernels import dealing
 from sparkfastals.kernels.csr import count_keys
@@ -33,19 +34,12 @@ class Cuts:
         if borders and pa.types.is_integer(ids.type):
             dealing.place_integers(ids.to_numpy(), np.array(borders, np.int64), places)
         elif borders:
-            dealing.place_strings(_strings(ids), _strings(pa.array(borders)), places)
+            dealing.place_strings(text_buffers(ids), text_buffers(pa.array(borders)), places)
         starts, order = np.zeros(self.blocks + 1, np.int64), np.empty_like(places)
         count_keys(places, starts[1:])
         starts = np.cumsum(starts)
         dealing.order_by_key(places, starts.copy(), order)
         return starts, order
-
-
-def _strings(ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    ids = ids.cast(pa.large_string())
-    _, offsets, text = ids.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[ids.offset : ids.offset + len(ids) + 1]
-    return bounds, np.frombuffer(text or b"", np.uint8)
 
 
 def choose_blocks(entries: int, cores: int, entry_bytes: float = _ENTRY_BYTES) -> int:
