@@ -48,3 +48,34 @@ SPLITS = {
 @functools.cache
 def split(name):
     return tuple(part.filter(COLUMNS) for part in SPLITS[name]())
+
+
+TIMED = ["movietweetings", "amazon-toys", "online-retail", "foursquare-nyc", "deskdrop", "globo"]
+
+
+def timed_log(name):
+    """user, item and time, in the order of time. MovieLens and Polis also have a rating."""
+    if name in TIMED:
+        log = pd.read_parquet(
+            real_data() / name / "events.parquet", columns=["user", "item", "time"]
+        )
+    else:
+        file, names, unit, reading = {
+            "ml-100k": ("ml-100k/u.data", [0, 1, 2, 3], "s", {"sep": "\t", "header": None}),
+            "ml-small": (
+                "ml-latest-small/ratings.csv",
+                ["userId", "movieId", "rating", "timestamp"],
+                "s",
+                {},
+            ),
+            "polis": (
+                "polis/vtaiwan-votes.csv",
+                ["voter-id", "comment-id", "vote", "timestamp"],
+                "ms",
+                {},
+            ),
+        }[name]
+        log = pd.read_csv(real_data() / file, **reading)[names]
+        log = log.set_axis(["user", "item", "rating", "time"], axis=1)
+        log = log.assign(time=pd.to_datetime(log.time, unit=unit), rating=log.rating.astype(float))
+    return log.sort_values("time", kind="stable", ignore_index=True)

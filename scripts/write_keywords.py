@@ -35,6 +35,7 @@ API_HEAD = f'''"""The keywords of the public functions. {NOTICE}"""
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
 from typing import Any, Literal, TypedDict
 
 import numpy as np

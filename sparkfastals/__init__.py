@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from sparkfastals.api.lambda_paths import fit_path, lambda_max
     from sparkfastals.api.model import Model, load
     from sparkfastals.api.observing import mult_by_xstar, mult_by_xstar_transpose, observed
+    from sparkfastals.api.splitting import split
     from sparkfastals.api.standardizing import bi_scale
     from sparkfastals.api.unshrinking import unshrink
 
@@ -30,6 +31,7 @@ messages.show_by_default()
 _HOMES = {
     "fit": "fitting.fit",
     "evaluate": "evaluating.evaluate",
+    "split": "splitting.split",
     "certify": "diagnosing.certify",
     "largest_residuals": "diagnosing.largest_residuals",
     "unshrink": "unshrinking.unshrink",
@@ -66,6 +68,7 @@ __all__ = [
     "mult_by_xstar_transpose",
     "observed",
     "soft_svd",
+    "split",
     "unshrink",
 ]
 

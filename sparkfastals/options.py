@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from sparkfastals.core.kinds import kind_of
+from sparkfastals.core.times import duration
 from sparkfastals.errors import InputError
 
 MAX_RANK = 1024
@@ -127,9 +128,22 @@ class FitOptions:
     )
     confidence: str = option("log", "Events: how repeats add to that.", ["log", "linear"])
     nonnegative: bool = option(False, "Keep every factor at or above zero.")
+    half_life: str = option(
+        "auto",
+        "Events with times: how fast trends fade, such as 12h or 3d.",
+        accepts="str | timedelta",
+        metavar="LENGTH|auto",
+    )
+    trend: float | str = option(
+        "auto", "Events: how much trending items count beside a user's tastes; 0 for not.", ["auto"]
+    )
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dtype", getattr(self.dtype, "__name__", str(self.dtype)))
+        if not (isinstance(self.half_life, str) and self.half_life == "auto"):
+            seconds = duration('half_life (--half-life), unless "auto",', self.half_life)
+            if not isinstance(self.half_life, str):
+                object.__setattr__(self, "half_life", f"{seconds!r}s")
         check_choices(self)
         checked: dict[str, Any] = {
             "rank": check_integer("rank", self.rank, 1, MAX_RANK),
@@ -140,6 +154,8 @@ class FitOptions:
             checked["lam"] = check_number('lam (--lambda), unless "auto",', self.lam, 0)
         if not (isinstance(self.alpha, str) and self.alpha == "auto"):
             checked["alpha"] = check_number('alpha, unless "auto",', self.alpha, 0, 1e9)
+        if not (isinstance(self.trend, str) and self.trend == "auto"):
+            checked["trend"] = check_number('trend, unless "auto",', self.trend, 0, 1000)
         if kind_of(self).reads_events and self.center == "bias":
             checked["center"] = "none"  # "bias" is the default, but events have no level to learn
         if self.weighting is not None:
@@ -184,6 +200,13 @@ class FitOptions:
             raise InputError(
                 "alpha and confidence weigh events. Add implicit=True (--implicit), or drop them."
             )
+        if not kind.reads_events and (self.half_life, self.trend) != ("auto", "auto"):
+            raise InputError(
+                "half_life and trend shape lists from events. Add implicit=True (--implicit), or "
+                "drop them."
+            )
+        if self.trend == 0:
+            refuse("trend=0", half_life="auto")
         refuse(kind.asked_by, **kind.requires)
         if self.nonnegative:
             refuse("nonnegative=True", accelerate=True)
@@ -272,6 +295,14 @@ def check_weighable(options: FitOptions) -> None:
         raise InputError(
             f"weight_col (--weight-col) cannot go with {name}={getattr(options, name)!r}. Leave "
             "one out."
+        )
+
+
+def check_timed(options: FitOptions, timed: bool) -> None:
+    if not timed and (options.half_life != "auto" or options.trend not in ("auto", 0)):
+        raise InputError(
+            "half_life and trend need the events' times. Name their column with time_col "
+            "(--time-col)."
         )
 
 

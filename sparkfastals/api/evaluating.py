@@ -1,5 +1,6 @@
 """`evaluate`: a model's errors and the quality of its lists, in process or on Spark."""
 
+import contextlib
 import functools
 import re
 import warnings
@@ -9,11 +10,11 @@ from typing import Any
 from sparkfastals.api.keywords import ReadKeywords, Unpack
 from sparkfastals.api.model import open_model
 from sparkfastals.api.recommending import read_pairs
-from sparkfastals.core.entries import Data, Entries, SparkEntries
+from sparkfastals.core.entries import Data, Entries, SparkEntries, between
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame, read_local, read_spark
-from sparkfastals.model.data import ModelData
+from sparkfastals.model.data import ModelData, known_until
 from sparkfastals.model.sides import whole
 from sparkfastals.model.storage import Path
 from sparkfastals.options import EngineOptions, split_keywords
@@ -24,6 +25,7 @@ from sparkfastals.scoring.spark.predictions import count_pairs
 from sparkfastals.scoring.spark.shipping import Staging
 
 DEFAULT_K = 10
+BASELINES = {"popular": "most popular", "trending": "trending"}  # by the prefix of their metrics
 _NO_WEIGHTS = re.compile(r"[Tt]here is no column .* Give --weight-col", re.DOTALL)
 
 
@@ -57,8 +59,9 @@ def evaluate(
         rmse, mae and nmae (but not for an implicit model), count and unknown; for a Bayesian model
         interval_coverage, the share of ratings inside their 90% interval. With lists also k,
         users, ndcg, recall, precision, map, hit_rate and coverage, and those six for a list of the
-        most popular items, as popular_ndcg and so on. For ratings, liked_from is the least that
-        a list is meant to find.
+        most popular items, as popular_ndcg and so on; for events with times also those for the
+        trending items, as trending_ndcg. For ratings, liked_from is the least that a list is meant
+        to find.
     """
     k = None if k is None else check_k(k)
     reading, engine = split_keywords(options, ReadOptions, EngineOptions)
@@ -76,7 +79,11 @@ def read_for(model: ModelData, data: Any, reading: ReadOptions, session: Any = N
     """Events or ratings, as the model was fitted to.
 
     No measure uses weights, so the data may lack the column that the training data has them in.
+    Its times are read if it has them under the name that the fit had.
     """
+    if reading.time_col is None and (name := model.training.notes.time_col):
+        with contextlib.suppress(InputError):
+            return read_for(model, data, replace(reading, time_col=name), session)
     try:
         if session is None:
             return read_local(data, reading, events=model.kind.reads_events)
@@ -100,6 +107,8 @@ def measure(
             DataWarning,
             stacklevel=3,
         )
+    if caution := why_test_is_early(model, test):
+        warnings.warn(caution, DataWarning, stacklevel=3)
     if not model.kind.predicts_ratings:
         facts = {name: facts[name] for name in ("count", "unknown")}
     elif k is None and exclude is None:
@@ -117,7 +126,7 @@ def measure(
 def judge_lists(
     model: ModelData, test: Data, k: int, exclude: Data | None, staging: Staging = None
 ) -> dict[str, Any]:
-    """k, users, the ranking metrics, and the same with `popular_` before them. Warns of nothing."""
+    """k, users, the ranking metrics, and the same for each of `BASELINES`. Warns of nothing."""
     tally: Any = ranking.tally
     seen, most = exclude and _rows(exclude), None
     if isinstance(test, Entries):
@@ -138,8 +147,16 @@ def judge_lists(
             + ". Give data that was held out from the fit; fit counts with implicit=True."
         )
     items = model.items.rows
-    popular = tally(ranking.most_popular(model, most), *arguments).report(items)
-    baseline = {f"popular_{name}": value for name, value in popular.items()}
+    orders = {"popular": "count"}
+    if model.kind.reads_events and known_until(model) is not None:
+        orders["trending"] = model.kind.unknown_order
+    baseline = {
+        f"{key}_{name}": value
+        for key, column in orders.items()
+        for name, value in tally(ranking.one_list(model, column, most), *arguments)
+        .report(items)
+        .items()
+    }
     liked = {} if model.kind.reads_events else {"liked_from": float(f"{bar:.5g}")}
     return {"k": k, **liked, "users": ours.users, **ours.report(items), **baseline}
 
@@ -152,6 +169,23 @@ def what_is_liked(model: ModelData) -> str:
     if model.kind.reads_events:
         return "events with a positive value"
     return f"ratings of {ranking.least_liked(model):.4g} or more"
+
+
+def why_test_is_early(model: ModelData, test: Data) -> str | None:
+    """What to tell the user, if a model with times is tested on its own past."""
+    rows, end = _rows(test), known_until(model)
+    if end is None or "time" not in (
+        rows.column_names if isinstance(test, Entries) else rows.columns
+    ):
+        return None
+    early = between(test, until=end - 2e-6)  # rows at the very end may belong to either side
+    if not (count := len(early.table) if isinstance(early, Entries) else early.frame.count()):
+        return None
+    return (
+        f"{count:,} rows of the test data are from before {model.training.notes.known_until}, up "
+        "to which the model knows, so the figures do not say how it does on what comes next. Test "
+        "on later rows: `split` with time_col (--time-col) gives those."
+    )
 
 
 def why_lists_are_weak(model: ModelData, facts: dict[str, Any]) -> str | None:

@@ -22,7 +22,7 @@ from sparkfastals.io.options import ReadOptions
 from sparkfastals.model.convert import to_model, to_start
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.sides import whole
-from sparkfastals.options import EngineOptions, FitOptions, split_keywords
+from sparkfastals.options import EngineOptions, FitOptions, check_timed, split_keywords
 from sparkfastals.scoring.kinds.table import steps_of
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared.base import Monitor, iterate
@@ -63,6 +63,13 @@ def fit(
         by the NDCG of held-out events.
     confidence : {"log", "linear"}, default "log"
         For events: how a count above 1 adds to that.
+    time_col : str or int, optional
+        The column of times. For events, lists then follow what is trending: see docs/times.md.
+    half_life : str or timedelta, default "auto"
+        With times: how fast a trend fades, such as "3d". "auto" chooses it on the latest events.
+    trend : float or "auto", default "auto"
+        How much trending items count beside a user's own tastes. 0 leaves the fit's lists as they
+        are, in a thin log too.
     nonnegative : bool, default False
         Keep every factor at or above zero.
     center : {"bias", "two-way", "users", "items", "mean", "none"}, default "bias"
@@ -160,10 +167,11 @@ def fit_ingested(
     began: float,
     given: features.Both = features.NONE,
 ) -> Model:
+    check_timed(options, data.timeline is not None)
     caution_before(data, options)
-    method = solver_for(options)
+    method, steps = solver_for(options), steps_of(kind_of(options))
     # A search never starts from `start`, which has seen the entries that it holds out.
-    choice = steps_of(kind_of(options)).search(data, options, monitor)
+    choice = steps.search(data, options, monitor)
     with prepare(data, replace(options, **choice.settings) if choice else options) as problem:
         lam = choice.lam if choice else method.given_lambda(problem)
         warm = choice.factors if choice else problem.zeros()
@@ -172,8 +180,11 @@ def fit_ingested(
         rows = [features.for_rows(given[side], data, side) for side in SIDES]
         solver = method(replace(problem, features=(rows[0], rows[1])), lam)
         run = iterate(solver, warm, problem.rank_limit, monitor, "fit")
-    model = to_model(data, solver, run, time.perf_counter() - began, choice.path if choice else [])
-    return as_model(features.into_model(replace(model, options=options), given, data))
+    model = to_model(data, solver, run, 0.0, choice.path if choice else [])
+    model = steps.finish(model, data, choice, monitor)
+    training = replace(model.training, seconds=time.perf_counter() - began)
+    model = replace(model, options=options, training=training)
+    return as_model(features.into_model(model, given, data))
 
 
 def warn_of_limits(model: Model) -> None:

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable, Sequence
+from datetime import timedelta
 from typing import Literal, TypedDict
 
 import numpy as np
@@ -43,6 +44,8 @@ class ReadKeywords(TypedDict, total=False):
     wide: bool
     row_labels: bool | None
     skip_cols: str | int | Iterable[str | int] | None
+    time_col: str | int | None
+    day_first: bool | None
     blocks: int | None
     staging: str | os.PathLike[str] | None
 
@@ -69,3 +72,5 @@ class FitKeywords(ReadKeywords, total=False):
     alpha: float | Literal["auto"]
     confidence: ConfidenceChoice
     nonnegative: bool
+    half_life: str | timedelta
+    trend: float | Literal["auto"]

@@ -36,7 +36,7 @@ def evaluate(
     as_json: bool,
 ) -> None:
     """Measure a model's errors, or its lists, on the held-out data in INPUT."""
-    from sparkfastals.api.evaluating import measure
+    from sparkfastals.api.evaluating import BASELINES, measure
     from sparkfastals.model.storage import load
     from sparkfastals.scoring.ranking import METRICS
     from sparkfastals.scoring.recommend import check_k
@@ -48,8 +48,10 @@ def evaluate(
         seen = read_input(exclude, reading, session, ratings=False) if exclude else None
         facts = measure(model, test, top, seen, staging)
     if "k" in facts and not as_json:
+        lists = {title: f"{key}_" for key, title in BASELINES.items() if f"{key}_ndcg" in facts}
         facts["lists"] = [
-            {"metric": name, "model": facts.pop(name), "most popular": facts.pop(f"popular_{name}")}
+            {"metric": name}
+            | {k: facts.pop(key + name) for k, key in ({"model": ""} | lists).items()}
             for name in METRICS
         ]
     emit(facts, as_json)

@@ -3,6 +3,7 @@
 import click
 
 from sparkfastals.cli.options import emit, json_option
+from sparkfastals.cli.serving import places_of_parts
 from sparkfastals.errors import InputError
 from sparkfastals.options import check_number
 
@@ -11,7 +12,7 @@ _SIZE = click.IntRange(1, 2**31 - 1)
 
 @click.command(context_settings={"show_default": True})
 @click.option("--out", required=True, metavar="DIR", help="The folder for the two files.")
-@click.option("--events", is_flag=True, help="Write a log of clicks, for fit --implicit.")
+@click.option("--events", is_flag=True, help="Write a log of timed clicks, for fit --implicit.")
 @click.option("--users", type=_SIZE, default=2000)
 @click.option("--items", type=_SIZE, default=500)
 @click.option("--entries", type=click.IntRange(10), default=100_000, help="A tenth are for test.")
@@ -39,10 +40,7 @@ def generate(
     from sparkfastals.core.locations import locate
     from sparkfastals.io.write import write_table
 
-    folder = locate(out)
-    train, test = (folder / f"{name}.{extension}" for name in ("train", "test"))
-    if not overwrite and (train.is_file() or test.is_file()):
-        raise InputError(f"{folder} has data already. Name another folder, or add --overwrite.")
+    train, test = map(locate, places_of_parts(out, extension, overwrite).values())
     if events and noise is not None:
         raise InputError("Events have no ratings to add noise to. Leave out --noise.")
     if events:
@@ -51,7 +49,6 @@ def generate(
         noise = check_number("noise", 0.6 if noise is None else noise, 0)
         table, cut = synthetic.ratings(users, items, entries, rank, noise, seed), entries * 9 // 10
         parts = table[:cut], table[cut:]
-    folder.make_folder()
     write_table(parts[0], train)
     write_table(parts[1], test)
     emit({"train": str(train), "test": str(test), "entries": entries}, as_json)

@@ -77,4 +77,6 @@ def _describe(model: Any, as_json: bool) -> dict[str, Any]:
     else:
         shown = ("center", "scale", "weighting", "clip", "dtype", "seed")
         facts |= {name: getattr(model.options, name) for name in shown}
-    return facts | {k: v for k, v in model.training.notes.items() if as_json or k != "newcomers"}
+    return facts | {
+        k: v for k, v in model.training.notes.items() if as_json or not isinstance(v, dict)
+    }

@@ -25,6 +25,7 @@ COMMANDS = (
     "report",
     "path",
     "svd",
+    "split",
     "generate",
     "retrain",
     "launch",

@@ -8,6 +8,7 @@ from typing import Any, get_args, get_origin
 
 import click
 
+from sparkfastals.core.roles import ROLES
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.options import FitOptions
 
@@ -68,9 +69,18 @@ class _NumberOrAuto(click.ParamType):
 
 
 fit_options = declared(
-    "options", FitOptions, "method", "rank", "lam", "implicit", "alpha", "confidence", "nonnegative"
+    "options",
+    FitOptions,
+    "method",
+    "rank",
+    "lam",
+    "implicit",
+    "alpha",
+    "confidence",
+    "half_life",
+    "trend",
 )
-reading_options = declared("reading", ReadOptions)
+reading_options = declared("reading", ReadOptions, *(f"{role}_col" for role in ROLES))
 
 
 def feature_options(command: Command) -> Command:

@@ -14,6 +14,7 @@ from sparkfastals.options import (
     EngineOptions,
     FitOptions,
     check_integer,
+    check_timed,
     check_unshrinkable,
     check_weighable,
 )
@@ -53,10 +54,16 @@ def check_options(command: str, values: Values) -> None:
 
         rule_for_repeats(reading, kind_of(options).reads_events)
         check_weighable(options)
+    check_timed(options, reading.time_col is not None)
     if values.get("min_count") is not None:
         check_integer("min_count (--min-count)", values["min_count"], 0, 2**62)
     if command == "retrain":
         _check_retrain(values, options)
+    elif command == "split":
+        from sparkfastals.api.splitting import check_size
+        from sparkfastals.cli.split import size_of
+
+        check_size(size_of(values["test"]), reading)
     elif command == "path":
         _check_path(values, options)
     elif values.get("top") is not None:

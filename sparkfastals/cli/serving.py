@@ -46,6 +46,18 @@ def protect_inputs(out: str, *inputs: str | None, model: str | None = None) -> N
             raise InputError(f"--out would replace {locate(given)}, an input. Name another file.")
 
 
+def places_of_parts(out: str, extension: str, overwrite: bool) -> dict[str, str]:
+    """Where the train file and the test file go in a folder."""
+    from sparkfastals.core.locations import locate
+
+    folder = locate(out)
+    names = {part: f"{part}.{extension}" for part in ("train", "test")}
+    if not overwrite and any((folder / name).is_file() for name in names.values()):
+        raise InputError(f"{folder} has data already. Name another folder, or add --overwrite.")
+    stem, mark, query = out.partition("?") if "://" in out else (out, "", "")
+    return {part: f"{stem.rstrip('/')}/{name}{mark}{query}" for part, name in names.items()}
+
+
 def warn_of_unknown(unknown: int, count: int) -> None:
     if unknown > count / 2:
         warnings.warn(

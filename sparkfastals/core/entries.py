@@ -3,13 +3,27 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfastals.core.roles import IDS, Role, optional_roles
+
+
+class Naming(NamedTuple):
+    """What an input calls its columns, where it has any."""
+
+    # Of each column in order: its name, its key if it were carried, and its role or "".
+    columns: tuple[tuple[str, str, str], ...] = ()
+    unused_times: str = ""  # of events: a column of times that was not asked for
+
+    def of(self, role: str) -> str | None:
+        return next((name for name, _, own in self.columns if own == role), None)
+
+
+UNNAMED = Naming()
 
 
 @dataclass
@@ -23,6 +37,7 @@ class Entries:
     table: pa.Table
     description: str  # where the entries came from and which columns were taken
     shape: tuple[int, int] | None = None  # of an in-memory matrix: the ids are then its positions
+    naming: Naming = UNNAMED
 
 
 @dataclass
@@ -38,9 +53,24 @@ class SparkEntries:
     frame: Any
     description: str
     count: int | None = None  # rows, where a pass over the input has already counted them
+    naming: Naming = UNNAMED
 
 
 Data = Entries | SparkEntries
+
+
+def is_empty(entries: Data) -> bool:
+    return entries.frame.isEmpty() if isinstance(entries, SparkEntries) else not len(entries.table)
+
+
+def between(entries: Data, after: float = -math.inf, until: float = math.inf) -> Data:
+    """The entries whose time lies after the first, and not after the second."""
+    if isinstance(entries, SparkEntries):
+        inside = f"`time` > double('{float(after)}') AND `time` <= double('{float(until)}')"
+        return replace(entries, frame=entries.frame.where(inside), count=None)
+    times = entries.table["time"]
+    inside = pc.and_(pc.greater(times, after), pc.less_equal(times, until))
+    return replace(entries, table=entries.table.filter(inside))
 
 
 class Screened(NamedTuple):

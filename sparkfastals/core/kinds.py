@@ -4,7 +4,7 @@
 that it keeps.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from sparkfastals.errors import InputError
@@ -47,6 +47,9 @@ EVENTS = Kind(
     "the model's training.path has the points that it tried.",
     why_no_unshrinking="Unshrinking cannot go with implicit=True. Use a plain fit for that.",
 )
+# Of a model whose items' biases follow their counts. `core.notes.Blend` says how.
+POPULAR_EVENTS = replace(EVENTS, unknown_order="bias")
+TRENDING_EVENTS = replace(POPULAR_EVENTS, unknown_list="trending items")
 BAYES = Kind(
     "bayes",
     asked_by='method="bayes"',

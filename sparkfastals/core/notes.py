@@ -3,12 +3,17 @@
 Code reads the fields. As a dictionary, the notes are what `model.json` and pickles hold.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, TypeVar
 
+import numpy as np
+
 N = TypeVar("N", bound="Notes")
-_STORED_AS_NAMED = ("mean_rating", "means_removed")  # the other keys have spaces
+# The other keys have spaces.
+_STORED_AS_NAMED = ("mean_rating", "means_removed", "known_until", "time_col")
+_LIFT_PRIOR = 0.1  # of the mean count: it keeps the lift of an item with few events near 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -18,6 +23,9 @@ class Notes(dict[str, Any]):
     mean_count_of_users: float | None = None
     mean_count_of_items: float | None = None
     mean_rating: float | None = None  # from the Estimator, since an uncentred model's mean is zero
+    # Of a fit with times: the latest, in ISO 8601, and the name of their column if it had one.
+    known_until: str | None = None
+    time_col: str | None = None
 
     def mean_count(self, side: str) -> float | None:
         return self.mean_count_of_users if side == "users" else self.mean_count_of_items
@@ -44,9 +52,44 @@ class RatingsNotes(Notes):
     fitted_bias_variances: list[float] | None = None
 
 
+@dataclass(frozen=True)
+class Blend:
+    """What makes an item's scale and bias of its counts of users: see docs/times.md.
+
+    Half-lives are in seconds, and at None nothing fades.
+    """
+
+    weight: float  # of the bias, beside the top of a list by the factors alone
+    half_life: float | None  # of the count in the bias
+    power: float  # of the lift, which is an item's share of the faded counts over its share of all
+    lift_half_life: float | None
+    unit: float  # the bias that one recent event gives
+    floor: float  # how much of a recent event any event counts as well
+    means: list[float]  # of the plain counts, and of those in the lift
+
+    @property
+    def half_lives(self) -> list[float]:
+        return [math.inf, self.half_life or math.inf, self.lift_half_life or math.inf]
+
+    @property
+    def fades(self) -> bool:
+        return bool(self.half_life or (self.power and self.lift_half_life))
+
+    def applied(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scales and the biases, given a column of counts for each of `half_lives`."""
+        plain, recent, lifted = counts.T
+        lift = (lifted / self.means[1] + _LIFT_PRIOR) / (plain / self.means[0] + _LIFT_PRIOR)
+        return lift**self.power, self.unit * (recent + self.floor * plain)
+
+    def recent(self, bias: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The faded counts from which these biases were made."""
+        return np.maximum(bias / self.unit - self.floor * counts, 0)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EventsNotes(Notes):
     alpha: float
+    blend: Blend | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +128,8 @@ def parse_notes(stored: Mapping[str, Any]) -> Notes:
     values = {f.name: stored[_key(f.name)] for f in fields(kind) if _key(f.name) in stored}
     if kind is BayesNotes:
         values["newcomers"] = {side: RowPrior(**one) for side, one in values["newcomers"].items()}
+    if "blend" in values:
+        values["blend"] = Blend(**values["blend"])
     (notes := kind(**values)).update(stored)
     return notes
 

@@ -17,16 +17,17 @@ class Role:
     block_field: str = ""  # where a `Block` has the values
     least: float = -math.inf
     may_be_blank: bool = False  # a row without one is then skipped, not bad, and `missing` applies
-    repeats: str | None = None  # "sum" or "mean" for a repeated pair; None: as `duplicates` says
+    repeats: str | None = None  # "sum" or "least" for a repeated pair; None: as `duplicates` says
 
 
 USER = Role("user", "id")
 ITEM = Role("item", "id")
 RATING = Role("rating", "number", "values", may_be_blank=True)
 WEIGHT = Role("weight", "number", "weights", least=0, repeats="sum")
+TIME = Role("time", "time", "times", repeats="least")  # a pair's time is that of its first event
 
 IDS = (USER.name, ITEM.name)
-ROLES = {role.name: role for role in (USER, ITEM, RATING, WEIGHT)}
+ROLES = {role.name: role for role in (USER, ITEM, RATING, WEIGHT, TIME)}
 
 
 def optional_roles(names: Collection[str]) -> list[Role]:

@@ -8,6 +8,11 @@ from sparkfastals.errors import InputError
 
 _CHUNK = 1 << 20
 _TASTES = (0.6, 0.3, 0.1)  # the shares of a user's choices that each of their tastes makes
+_START, _DAYS = np.datetime64("2025-01-01", "ms"), 70
+_SEASONAL, _SEASON = (
+    0.7,
+    0.12,
+)  # the share of items with a season, and its deviation in logs' lengths
 
 
 def ratings(
@@ -45,11 +50,12 @@ def ratings(
 def events(
     users: int, items: int, entries: int, rank: int = 8, seed: int = 0
 ) -> tuple[pa.Table, pa.Table]:
-    """A log with a row for each event, in random order, as a train part and a test part.
+    """A log with a row for each event, in the order of time, as a train part and a test part.
 
     There are `rank` tastes, each a distribution over the items, and a user chooses by three of
-    them, so the expected counts have that rank. A choice is repeated a heavy-tailed number of
-    times. The test part has all the events of a tenth of the pairs.
+    them, so the expected counts have that rank. Most items also have a season, around which they
+    are chosen. A choice is repeated a heavy-tailed number of times within the next hours. The log
+    covers `_DAYS` days, and the test part is its last tenth.
     """
     refuse_beyond_memory(
         80 * entries + 48 * (users + items), "Generating this data", "Ask for less."
@@ -65,14 +71,16 @@ def events(
     for each in np.unique(taste):
         appeal, own = popularity * rng.lognormal(0, 2, items), taste == each
         cells[own] += rng.choice(items, own.sum(), p=appeal / appeal.sum())
-    cells = rng.permutation(np.repeat(cells, repeats)[:entries])
-    pairs, pair = np.unique(cells, return_inverse=True)
-    if len(pairs) < 2:
-        raise InputError("The events are all of one pair, so none can be held out. Ask for more.")
-    held_out = rng.permutation(len(pairs))[pair] < max(len(pairs) // 10, 1)
-    user, item = np.divmod(cells, items)
-    log = pa.table({"user": user.astype(np.int32), "item": item.astype(np.int32)})
-    return log.filter(pa.array(~held_out)), log.filter(pa.array(held_out))
+    seasons, item = rng.random(items), cells % items
+    lengths = np.where(rng.random(items) < _SEASONAL, _SEASON * rng.lognormal(0, 0.5, items), 1)
+    days = _DAYS * ((seasons[item] + lengths[item] * rng.standard_normal(len(item))) % 1)
+    cells, days = (np.repeat(array, repeats)[:entries] for array in (cells, days))
+    days += rng.exponential(0.05, entries)
+    order = np.argsort(days)
+    user, item = np.divmod(cells[order], items)
+    times = _START + (days[order] * 86_400_000).astype("timedelta64[ms]")
+    log = pa.table({"user": user.astype(np.int32), "item": item.astype(np.int32), "time": times})
+    return log[: entries * 9 // 10], log[entries * 9 // 10 :]
 
 
 def _heavy_tails(rng: np.random.Generator, users: int, items: int) -> tuple[np.ndarray, np.ndarray]:

@@ -52,6 +52,7 @@ class Block:
     values: np.ndarray  # float32 or float64
     weights: np.ndarray | None = None  # of the entries in the loss, in the dtype of `values`
     first_column: int = 0  # which `indices` count from
+    times: np.ndarray | None = None  # float64: of each pair's first event
 
     def csr(self, scale: float = 1.0, background: float = 0.0) -> Csr:
         """As kernels take it. See `Weights`."""
@@ -75,12 +76,12 @@ class Block:
         """The entries where `keep` is true. `indptr` saves counting them."""
         if indptr is None:
             indptr = np.concatenate([[0], np.cumsum(keep)])[self.indptr]
-        indices, values = (
-            compress(self.indices, keep, indptr[-1]),
-            compress(self.values, keep, indptr[-1]),
-        )
-        weights = None if self.weights is None else compress(self.weights, keep, indptr[-1])
-        return replace(self, indptr=indptr, indices=indices, values=values, weights=weights)
+        arrays: dict[str, Any] = {
+            name: compress(array, keep, indptr[-1])
+            for name in ("indices", "values", "weights", "times")
+            if (array := getattr(self, name)) is not None
+        }
+        return replace(self, indptr=indptr, **arrays)
 
     @property
     def selector(self) -> Rows:

@@ -46,8 +46,8 @@ class LocalEngine(Engine):
 
 def ingest(entries: Entries, duplicates: str = "mean", blocks: int | None = None) -> Ingested:
     """Sort entries into blocks. Takes the table out of `entries`, to free it early."""
-    entries.table = sorting.weighty(entries.table)
-    count = entries.table.num_rows
+    entries.table = sorting.in_order(sorting.weighty(entries.table), duplicates)
+    count, timeline = entries.table.num_rows, sorting.timeline_of(entries.table)
     if count == 0:
         raise refuse_empty(entries.description)
     parts = max(1, min(thread_count(), 8, count // _SMALLEST_BLOCK))
@@ -68,8 +68,9 @@ def ingest(entries: Entries, duplicates: str = "mean", blocks: int | None = None
         parallel_map(lambda block: Moments.of(block.values, block.weights), cut[USERS])
     )
     counts = np.diff(by_user.indptr), np.diff(by_item.indptr)
+    averaged = duplicates == "mean" and removed > 0
     return Ingested(
-        LocalEngine(shape, cut), ids, counts, moments, duplicates == "mean" and removed > 0
+        LocalEngine(shape, cut), ids, counts, moments, averaged, timeline, entries.naming
     )
 
 

@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sparkfastals.core.entries import SparkEntries, in_lists, screen
 from sparkfastals.core.ids import encode, hash_ids, lookup, text_buffers
 from sparkfastals.core.memory import BLOCK_BYTES
 from sparkfastals.core.roles import IDS, RATING, ROLES, WEIGHT, optional_roles
+from sparkfastals.core.times import Timeline
 from sparkfastals.engines import sorting
 from sparkfastals.engines.base import SIDES, USERS, Block
 from sparkfastals.engines.summary import Moments, refuse_empty, report_repeats
@@ -124,6 +124,7 @@ class Report:
     moments: Moments
     repeats: int
     repeated: tuple[Any, Any] | None
+    timeline: Timeline | None
 
 
 def deal(batches: Iterable[pa.RecordBatch], cuts: Cuts) -> Iterator[tuple[int, bytes]]:
@@ -179,13 +180,16 @@ def build(
         indexes = tuple(s.index if len(s.row_ids) * blocks <= _REPORTED_ROWS else None for s in raw)
         values = users.matrix.values
         moments = Moments.of(values[RATING.name], values.get(WEIGHT.name))
-        yield Report(block, source, rows, kinds, indexes, moments, merged.removed, repeated), raw
+        found = moments, merged.removed, repeated, sorting.timeline_of(_table(USERS, pieces))
+        yield Report(block, source, rows, kinds, indexes, *found), raw
+
+
+def _table(side: int, pieces: list[Piece]) -> pa.Table:
+    return sorting.weighty(pa.Table.from_batches([piece.tables[side] for piece in pieces]))
 
 
 def _build_side(side: int, pieces: list[Piece], duplicates: str) -> tuple[RawBlock, sorting.Merged]:
-    table = sorting.weighty(pa.Table.from_batches([piece.tables[side] for piece in pieces]))
-    if duplicates == "last":
-        table = table.take(pc.sort_indices(table["order"]))
+    table = sorting.in_order(_table(side, pieces), duplicates)
     row_ids, rows = encode(table.column(side))
     column_ids, columns = encode(table.column(1 - side))
     matrix = sorting.group(columns, rows, sorting.values_of(table), len(column_ids), 1)

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkfastals.core.roles import ROLES, WEIGHT, optional_roles
+from sparkfastals.core.roles import ROLES, TIME, WEIGHT, optional_roles
 from sparkfastals.core.threads import parallel_map
+from sparkfastals.core.times import Timeline
 from sparkfastals.engines.base import Block
 from sparkfastals.engines.summary import EVENTS
 from sparkfastals.kernels import csr as loops
@@ -41,6 +42,19 @@ def weighty(table: pa.Table) -> pa.Table:
         return table
     counts = pc.greater(table[WEIGHT.name], 0)
     return table if pc.all(counts).as_py() else table.filter(counts)
+
+
+def in_order(table: pa.Table, duplicates: str) -> pa.Table:
+    """Where the last of a repeated pair counts, the rows by their times and then as they came."""
+    keys = [name for name in (TIME.name, "order") if name in table.schema.names]
+    if duplicates != "last" or not keys:
+        return table
+    return table.take(pc.sort_indices(table, [(key, "ascending") for key in keys]))
+
+
+def timeline_of(table: pa.Table) -> Timeline | None:
+    timed = TIME.name in table.schema.names
+    return Timeline.of(table[TIME.name].to_numpy()) if timed else None
 
 
 def values_of(table: pa.Table) -> Values:
@@ -124,6 +138,8 @@ def merge_repeats(matrix: EntryRows, duplicates: str) -> Merged:
     kept = int(indptr[-1])
 
     def merged(name: str, values: np.ndarray) -> np.ndarray:
+        if ROLES[name].repeats == "least":
+            return np.minimum.reduceat(values, np.flatnonzero(np.roll(ends, 1)))
         if duplicates == "last":
             return loops.compress(values, ends, kept)
         mean = (ROLES[name].repeats or duplicates) not in ("sum", EVENTS)

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from sparkfastals.core.distributed import Tall
+from sparkfastals.core.entries import UNNAMED, Naming
+from sparkfastals.core.times import Timeline
 from sparkfastals.engines.base import Engine
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.kernels.values import moments
@@ -59,6 +61,8 @@ class Ingested:
     counts: tuple[Tall, Tall]
     moments: Moments
     averaged: bool = False  # repeated pairs were, which would lose events
+    timeline: Timeline | None = None  # of all rows, the repeats among them
+    naming: Naming = UNNAMED
 
     @property
     def shape(self) -> tuple[int, int]:

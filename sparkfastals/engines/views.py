@@ -57,7 +57,7 @@ class Standardization:
                 block.csr(), own, (self.centers[1 - side], self.scales[1 - side]), out
             )
         weights = None if block.weights is None else block.weights.astype(self.dtype, copy=False)
-        return replace(block, values=out, weights=weights)
+        return replace(block, values=out, weights=weights, times=None)
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,19 @@ class Confidences(Standardization):
     def __call__(self, block: Block) -> Block:
         sizes = np.abs(block.values).astype(self.dtype, copy=False)
         weights = np.log2(1 + sizes) if self.log else sizes
-        return replace(block, values=(block.values > 0).astype(self.dtype), weights=weights)
+        values = (block.values > 0).astype(self.dtype)
+        return replace(block, values=values, weights=weights, times=None)
+
+
+@dataclass(frozen=True)
+class Until:
+    """The pairs that had come by this time."""
+
+    time: float
+
+    def __call__(self, block: Block) -> Block:
+        assert block.times is not None
+        return replace(block, times=None).only(block.times <= self.time)
 
 
 @dataclass(frozen=True)

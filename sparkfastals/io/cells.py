@@ -174,7 +174,8 @@ def is_plain(cells: pa.Array) -> bool:
     return min(data.take(bounds[:-1]).min(), data.take(bounds[1:] - 1).min()) > ord("'")
 
 
-def _cast(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
+def cast_all(text: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    """None unless every cell can be cast."""
     try:
         text.slice(0, 64).cast(kind)  # a cast is slow to fail, so fail on a few
         return text.cast(kind)
@@ -187,7 +188,7 @@ def to_integers(cells: pa.Array) -> pa.Array | None:
     if cells.null_count or not len(cells):
         return None
     text = cells.view(pa.string())
-    if (values := _cast(text, pa.int64())) is None:
+    if (values := cast_all(text, pa.int64())) is None:
         return None
     bounds, data = _bytes(text)
     doubtful = np.flatnonzero(data.take(bounds[:-1]) < ord("1"))
@@ -227,9 +228,9 @@ def to_numbers(cells: pa.Array, decimal: str | None, missing: Sequence[str | flo
     """The cells as float64: null or NaN for "no value", and infinity for what cannot be read."""
     if decimal in (None, "."):
         text = cells.view(pa.string())
-        if (numbers := _cast(text, pa.float64())) is None:
+        if (numbers := cast_all(text, pa.float64())) is None:
             gaps = pc.is_in(text, value_set=pa.array(["", "NA"]))
-            numbers = _cast(pc.if_else(gaps, None, text), pa.float64())
+            numbers = cast_all(pc.if_else(gaps, None, text), pa.float64())
         if numbers is not None:
             return numbers
     coded = cells.dictionary_encode()

@@ -1,15 +1,20 @@
 """Which columns hold the user, the item and the rating."""
 
 import functools
+import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from sparkfastals.core import ids
+from sparkfastals.core.entries import UNNAMED, Naming
 from sparkfastals.errors import InputError
 from sparkfastals.io.cells import is_number
 from sparkfastals.io.options import Request
+from sparkfastals.io.tally import ReadTally
+from sparkfastals.io.times import are_dates
 
 # The first values of a column as text, without the gaps; None where only a job could tell.
 Sample = Callable[[int], Sequence[str] | None]
@@ -61,10 +66,15 @@ class ColumnChoice:
     text: str
     guessed: tuple[int, ...] = ()  # the positions that neither a flag nor a usual name gave
     note: str = ""
+    naming: Naming = UNNAMED
+    carried: dict[str, int] = field(default_factory=dict)  # each column's position, by its key
 
     @property
     def positions(self) -> tuple[int, ...]:
         return tuple(self.places.values())
+
+    def tally(self, *notes: str) -> ReadTally:
+        return ReadTally(self.text, notes=[self.note, *notes], naming=self.naming)
 
 
 def plain(name: str) -> str:
@@ -171,7 +181,35 @@ def choose(
     text = ", ".join(f"{role} = {called(taken[role])}" for role in roles)
     text += NO_VALUES * (options.events and "rating" not in roles)
     guessed = tuple(taken[role] for role in lacking)
-    return ColumnChoice({role: taken[role] for role in roles}, text, guessed, note)
+    places = {role: taken[role] for role in roles}
+    own = {at: role for role, at in places.items()}
+    spelled = list(names or (own.get(at, f"column {at + 1}") for at in range(width)))
+    keys = _keys(spelled)
+    naming = Naming(tuple((spelled[at], keys[at], own.get(at, "")) for at in range(width)))
+    if options.events and "time" not in roles:
+        rest = sorted(set(range(width)) - set(own) - skipped(names, width, options))
+        if (at := _with_times(names, rest, sample)) is not None:
+            naming = naming._replace(unused_times=str(at + 1) if unnamed else spelled[at])
+    carried = {key: at for at, key in enumerate(keys) if options.whole == "columns"}
+    return ColumnChoice(places, text, guessed, note, naming, carried)
+
+
+def _keys(names: Sequence[str]) -> list[str]:
+    """Distinct names that suit Spark's SQL, and are the same wherever a column stands."""
+    seen: Counter[str] = Counter()
+    keys = []
+    for name in names:
+        seen[name] += 1
+        keys.append(f"x{name.encode(errors='replace').hex()}_{seen[name]}")
+    return keys
+
+
+def _with_times(names: Sequence[str] | None, free: list[int], sample: Sample) -> int | None:
+    """A column that holds times, by its name or else by its first values."""
+    named = (at for at in free if names and _TIME.fullmatch(plain(names[at])))
+    plausible = (at for at in free[:_MOST_UNNAMED] if not (names and is_id_name(names[at])))
+    dated = (at for at in plausible if are_dates(sample(at) or ()))
+    return next(itertools.chain(named, dated), None)
 
 
 def _by_flag(

@@ -62,6 +62,10 @@ class ReadOptions:
         accepts="str | int | Iterable[str | int] | None",
         metavar="COLUMNS",
     )
+    time_col: str | int | None = _column(
+        "The column of times. Lists then follow trends; for ratings it says which repeat is last."
+    )
+    day_first: bool | None = option(None, "Whether a date such as 03/04/2024 has its day first.")
 
     def __post_init__(self) -> None:
         for declared in fields(ReadOptions):
@@ -101,11 +105,15 @@ class Request(ReadOptions):
 
     ratings: bool = True
     events: bool = False  # with `ratings`: where no column holds a value, each row has 1
+    whole: str = ""  # to carry all "columns" along too, or each of the "rows"' number as `order`
 
     @classmethod
-    def of(cls, options: ReadOptions, ratings: bool = True, events: bool = False) -> "Request":
+    def of(
+        cls, options: ReadOptions, ratings: bool = True, events: bool = False, whole: str = ""
+    ) -> "Request":
         given: dict[str, Any] = vars(options) | {"ratings": ratings, "events": events and ratings}
-        given["weight_col"] = options.weight_col if ratings else None
+        given |= {} if ratings else {"weight_col": None, "time_col": None}
+        given["whole"] = whole
         request = cls(**given)
         if request.wide:
             request.refuse_extras("A wide table")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.core.entries import Entries, Naming, SparkEntries
 from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
 from sparkfastals.io import files, formats, rows, side
@@ -25,14 +25,15 @@ def is_path(data: Any) -> bool:
 
 
 def read_local(
-    data: Any, options: ReadOptions, *, ratings: bool = True, events: bool = False
+    data: Any, options: ReadOptions, *, ratings: bool = True, events: bool = False, whole: str = ""
 ) -> Entries:
     """Read a path, URI or glob, a pandas or Arrow table, or a dense or sparse matrix.
 
     With `ratings=False` only the pairs are read, every row of them, in the input's order. With
-    `events=True` the value column is optional, and without one each row has a rating of 1.
+    `events=True` the value column is optional, and without one each row has a rating of 1. For
+    `whole`, see `Request`.
     """
-    options = Request.of(options, ratings, events)
+    options = Request.of(options, ratings, events, whole)
     shape = None
     if is_path(data):
         place, found = local_files(data, options)
@@ -49,7 +50,7 @@ def read_local(
         parts = checked(typed_columns.read(source, options), name, options)
     table, tally = rows.join(parts, options)
     tally.close()
-    return Entries(table, tally.describe(name), shape)
+    return Entries(table, tally.describe(name), shape, tally.naming or Naming())
 
 
 def local_files(path: Any, options: Request) -> tuple[Location, list[Location]]:
@@ -128,14 +129,15 @@ def read_spark(
     *,
     ratings: bool = True,
     events: bool = False,
+    whole: str = "",
 ) -> SparkEntries:
     """Read a Spark DataFrame or, with a session, a path, a glob or a table in its catalog.
 
     A DataFrame is only selected from: no job runs, unless its ids are decimals of over 18
-    digits. Text files are surveyed in one job, which checks and counts their rows and finds the
-    types of the ids.
+    digits or its times are not typed. Text files are surveyed in one job, which checks and counts
+    their rows and finds the types of the ids.
     """
-    options = Request.of(options, ratings, events)
+    options = Request.of(options, ratings, events, whole)
     if is_spark_frame(data):
         return read_frame(data, "the DataFrame", options)
     if session is None or not is_path(data):

@@ -14,7 +14,7 @@ from sparkfastals.core import ids
 from sparkfastals.core.entries import screen
 from sparkfastals.core.roles import IDS, RATING, ROLES, Role
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells
+from sparkfastals.io import cells, times
 from sparkfastals.io.options import Request
 from sparkfastals.io.tally import NOT_UTF8, Fault, ReadPart, ReadTally, show
 
@@ -31,12 +31,13 @@ def clean(given: dict[str, pa.Array], options: Request, decimal: str | None = No
             found[name] = _PARSERS[role.parser](given[name], role, options, decimal, tally)
         elif role == RATING and options.events:
             found[name] = cells.wrap(np.ones(count, np.float32))
-    table, tally.unrated, bad, first = screen(pa.table(found))
+    carried = {key: column for key, column in given.items() if key not in ROLES}
+    table, tally.unrated, bad, first = screen(pa.table(found | carried))
     from_text = [given[name].type == pa.binary() for name in IDS]
     part = ReadPart(with_integer_ids(table, from_text), tally, lines=count)
     if first:
         row, name = first
-        raw = {role: column[row].as_py() for role, column in given.items()}
+        raw = {role: column[row].as_py() for role, column in given.items() if role in ROLES}
         part.reject([Fault(row, _problem(raw, ROLES[name]))], bad)
     return part
 
@@ -48,9 +49,18 @@ def _parse_numbers(
     return to_ratings(column, options, decimal, role)
 
 
+def _parse_times(
+    column: pa.Array, role: Role, options: Request, decimal: str | None, tally: ReadTally
+) -> pa.Array:
+    if (found := times.parse(column, options.day_first, tally.clues)) is None:
+        raise wrong_type(role.name, column.type)
+    return found
+
+
 _PARSERS = {
     "id": lambda column, role, options, decimal, tally: to_ids(column, role.name, tally),
     "number": _parse_numbers,
+    "time": _parse_times,
 }
 
 
@@ -71,6 +81,8 @@ def _problem(row: dict[str, Any], role: Role) -> str:
     if name not in IDS:
         if value is None or show(value) == "''":
             return f"the {name} is missing"
+        if role.parser == "time":
+            return f"the time {show(value)} cannot be read (a form such as 2024-01-31 10:15 can)"
         bound = f", {role.least:g} or more" * (role.least > -math.inf)
         return _doubt(value, name) or f"the {name} {show(value)} is not a finite number{bound}"
     if isinstance(value, numbers.Number) and value == value:
@@ -125,7 +137,8 @@ def to_ids(column: pa.Array, role: str, tally: ReadTally) -> pa.Array:
 
 
 def wrong_type(role: str, kind: Any) -> InputError:
-    wanted = "an integer or a string" if role in IDS else f"a {ROLES[role].parser}"
+    kinds = {"id": "an integer or a string", "number": "a number", "time": "a timestamp"}
+    wanted = kinds[ROLES[role].parser]
     return InputError(
         f"The {role} column has type {kind}. Cast it to {wanted}, or choose another column with "
         f"--{role}-col ({role}_col=)."
@@ -191,5 +204,15 @@ def join(parts: Iterable[ReadPart], options: Request) -> tuple[pa.Table, ReadTal
         empty = pa.schema((n, pa.int64() if n in IDS else pa.float64()) for n in options.roles)
         return empty.empty_table(), tally
     names = tables[0].column_names
+    check_same_columns(table.schema for table in tables)
     kinds = pa.schema((n, common_type(t.schema.field(n).type for t in tables)) for n in names)
-    return pa.concat_tables(t if t.schema == kinds else t.cast(kinds) for t in tables), tally
+    table = pa.concat_tables(
+        t if t.schema == kinds else t.select(names).cast(kinds) for t in tables
+    )
+    return times.settled(table, tally.clues), tally
+
+
+def check_same_columns(schemas: Iterable[pa.Schema]) -> None:
+    """Only the columns that are carried along can differ."""
+    if len({frozenset(schema.names) for schema in schemas}) > 1:
+        raise InputError("The files have different columns. Give each the same, or split each.")

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from sparkfastals.core.entries import Naming
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io import cells
 from sparkfastals.io.options import Request
+from sparkfastals.io.times import Clues
 
 NOT_UTF8 = (
     "Some ids are not UTF-8, and were read as Windows-1252 (Latin-1). If the file has another "
@@ -56,6 +58,8 @@ class ReadTally:
     numbers_rows: bool = False  # the users are the rows' numbers
     orders: dict[Order, str] = field(default_factory=dict)  # each with a file that has it
     marks: dict[str, str] = field(default_factory=dict)  # see `cells.marks`
+    clues: Clues = field(default_factory=Clues)  # of how its times are written
+    naming: Naming | None = None
 
     def describe(self, name: str) -> str:
         above = f"; {counted(self.above, 'line')} above the table left out" * bool(self.above)
@@ -64,9 +68,10 @@ class ReadTally:
     def add(self, other: "ReadTally") -> None:
         for count in ("unrated", "bad", "above", "among"):
             setattr(self, count, getattr(self, count) + getattr(other, count))
-        for first in ("columns", "first_bad", "first_among", "numbers_rows"):
+        for first in ("columns", "first_bad", "first_among", "numbers_rows", "naming"):
             setattr(self, first, getattr(self, first) or getattr(other, first))
         self.note(*other.notes)
+        self.clues.add(other.clues)
         self.orders, self.marks = other.orders | self.orders, other.marks | self.marks
 
     def note(self, *notes: str) -> None:
@@ -87,7 +92,7 @@ class ReadTally:
                 f"{self.marks[',']!r}, a thousands separator. Say which mark is decimal with "
                 "--decimal (decimal=)."
             )
-        messages = [note for note in self.notes if note]
+        messages = [note for note in self.notes if note] + self.clues.check()
         if self.unrated:
             messages.append(f"Skipped {counted(self.unrated, 'row')} with no rating.")
         if self.among:

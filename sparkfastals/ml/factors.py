@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import types
 
-from sparkfastals.model.data import ModelData, Side
+from sparkfastals.model.data import ModelData, Side, blend_in
 from sparkfastals.model.parted import Parted
 from sparkfastals.scoring.kinds.base import fitted_mean_count
 from sparkfastals.scoring.spark.buckets import Bucket, by_bucket
@@ -41,6 +41,9 @@ def has_offsets(model: ModelData) -> bool:
 
 
 def width(model: ModelData) -> int:
+    """A model of events may have the items' biases alone, which take one column."""
+    if blend_in(model):
+        return max(model.options.rank, model.rank + 1)
     return model.options.rank + 2 * has_offsets(model)
 
 
@@ -89,4 +92,6 @@ def _features(model: ModelData, side: str, own: Side, stretch: float) -> np.ndar
     if has_offsets(model):
         ends = (model.mean + own.bias, 1) if side == "users" else (1, own.bias)
         features[:, -2], features[:, -1] = ends
+    elif blend_in(model):
+        features[:, -1] = 1 if side == "users" else own.bias
     return features

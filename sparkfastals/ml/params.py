@@ -141,6 +141,13 @@ class EstimatorParams(EstimatorAccessors, ModelParams):
     duplicates = _param("for a repeated pair: mean, last, sum or error", To.toString, "mean")
 
     weightCol = _param("the column of each rating's weight in the loss", To.toString)
+    timeCol = _param(
+        "the column of times: lists follow trends, and for ratings it says which repeat is last",
+        To.toString,
+    )
+    dayFirst = _param("whether a date such as 03/04/2024 has its day first", To.toBoolean)
+    halfLife = _param("with timeCol, how fast trends fade, such as 3d; unset, tuned", To.toString)
+    trend = _param("how much trending items count, 0 for not at all; unset, tuned", To.toFloat)
     userFeatures = _param(f"{_FEATURES} users", To.identity)
     itemFeatures = _param(f"{_FEATURES} items", To.identity)
 

@@ -67,7 +67,7 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
 
     @property
     def rank(self) -> int:
-        """The length of `features`: the estimator's rank, and two more if the model is centred."""
+        """The length of `features`: the estimator's rank, two more if centred, one for trends."""
         return factors.width(self._model)
 
     @property
@@ -181,7 +181,7 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
 
 def _orders_unknown(model: ModelData) -> bool:
     """Without biases, or an order of the kind's own, nothing ranks items for an unseen id."""
-    return factors.has_offsets(model) or model.kind.unknown_order != "bias"
+    return factors.has_offsets(model) or model.kind.reads_events
 
 
 def _mean_rating(model: ModelData) -> float:

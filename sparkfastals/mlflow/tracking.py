@@ -13,7 +13,7 @@ import mlflow
 from sparkfastals.core.locations import redact
 from sparkfastals.errors import InputError
 from sparkfastals.mlflow import flavor
-from sparkfastals.model.data import ModelData, summary
+from sparkfastals.model.data import ModelData, blend_in, summary
 
 _LONGEST_TEXT = 500  # of a param or a tag, on the strictest servers
 
@@ -28,6 +28,8 @@ def log_model(
     """
     data, k = flavor.checked(model, k, exclude)
     options = dataclasses.asdict(data.options) | {"weighting": data.options.power}
+    notes = data.training.notes
+    options |= {"time_col": notes.time_col, "known_until": notes.known_until}
     params = {key: _text(value) for key, value in _leaves({name: options})}
     active = mlflow.active_run()
     with contextlib.nullcontext(active) if active else mlflow.start_run() as run:
@@ -39,7 +41,9 @@ def log_model(
                 "change them. Choose another name, or start another run."
             )
         mlflow.log_params(params)
-        mlflow.log_metrics(_numbers({name: summary(data)}))
+        blend = blend_in(data)
+        facts = summary(data) | {"half_life_seconds": blend and blend.half_life}
+        mlflow.log_metrics(_numbers({name: facts}))
         now = round(time.time() * 1000)
         steps = enumerate(data.training.history, 1)
         curve = [mlflow.entities.Metric(f"{name}.history", y, now, x) for x, y in steps]

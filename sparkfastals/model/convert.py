@@ -9,12 +9,13 @@ import numpy as np
 from sparkfastals.core.distributed import Tall, kept, rowwise, summed
 from sparkfastals.core.kinds import kind_of
 from sparkfastals.core.notes import Notes, RatingsNotes, parse_notes
+from sparkfastals.core.times import spell_time
 from sparkfastals.engines.base import ITEMS, SIDES, USERS
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Standardization
 from sparkfastals.errors import InputError
 from sparkfastals.linalg import tall
-from sparkfastals.model.data import EXTRA, ModelData, Side, Training
+from sparkfastals.model.data import EXTRA, ModelData, Side, Training, blend_in
 from sparkfastals.model.sides import aligned
 from sparkfastals.solvers.shared.base import Run, Solver
 from sparkfastals.solvers.shared.posterior import Posterior
@@ -58,6 +59,9 @@ def _notes(data: Ingested, solver: Solver) -> Notes:
     if problem.damping and isinstance(notes, RatingsNotes):
         users, items = problem.damping
         notes = replace(notes, damping_of_users=users, damping_of_items=items)
+    if data.timeline is not None:
+        until = spell_time(data.timeline.end)
+        notes = replace(notes, known_until=until, time_col=data.naming.of("time"))
     if data.moments.weighted:
         users, items = problem.mean_counts
         notes = replace(notes, mean_count_of_users=users, mean_count_of_items=items)
@@ -97,6 +101,8 @@ def to_factors(model: ModelData, ids: tuple[Tall, Tall], problem: Problem) -> Fa
         known = aligned(known, ids[side])
         scale = known.scale / (1.0 if standard.scales is None else standard.scales[side])
         bias = known.bias * (problem.damping is not None) / standard.unit
+        if blend_in(model):  # whose scales and biases were added after the fit
+            return known.factors / math.sqrt(standard.unit), bias * 0
         return known.factors * (scale / math.sqrt(standard.unit))[:, None], bias
 
     (a, user_bias), (b, item_bias) = mapped(USERS, model.users), mapped(ITEMS, model.items)

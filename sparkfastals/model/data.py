@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from sparkfastals.core import distributed, ids
 from sparkfastals.core.arrays import mean_count
-from sparkfastals.core.kinds import SVD, Kind, kind_of
-from sparkfastals.core.notes import Notes, RatingsNotes, SvdNotes, parse_notes
+from sparkfastals.core.kinds import POPULAR_EVENTS, SVD, TRENDING_EVENTS, Kind, kind_of
+from sparkfastals.core.notes import Blend, Notes, RatingsNotes, SvdNotes, parse_notes
+from sparkfastals.core.times import parse_time, spell_duration
 from sparkfastals.linalg.tall import product_svd
 from sparkfastals.model.layout import Layout
 from sparkfastals.options import FitOptions
@@ -152,6 +153,8 @@ class ModelData:
 
     @property
     def kind(self) -> Kind:
+        if blend := blend_in(self):
+            return TRENDING_EVENTS if blend.half_life else POPULAR_EVENTS
         return SVD if isinstance(self.training.notes, SvdNotes) else kind_of(self.options)
 
     @property
@@ -212,6 +215,16 @@ def with_notes(model: M, **changes: Any) -> M:
     return replace(model, training=replace(model.training, notes=notes))
 
 
+def blend_in(model: ModelData) -> Blend | None:
+    return getattr(model.training.notes, "blend", None)
+
+
+def known_until(model: ModelData) -> float | None:
+    """The time of the latest entry, rounded up, if the fit had times."""
+    text = model.training.notes.known_until
+    return None if text is None else parse_time(text) + 1e-6
+
+
 def rating_span(model: ModelData) -> float:
     """The width of the rating scale: that of `clip`, or else of the training ratings."""
     low, high = open_ends(model.options.clip) or (None, None)
@@ -227,6 +240,12 @@ def open_ends(clip: tuple[float, float] | None) -> list[float | None] | None:
 def summary(model: ModelData) -> dict[str, Any]:
     """The facts that `fit --json` and `inspect` print."""
     training = model.training
+    more: dict[str, Any] = {}
+    if training.notes.known_until:
+        more["known_until"] = training.notes.known_until
+    if blend := blend_in(model):
+        more["half_life"] = blend.half_life and spell_duration(blend.half_life)
+        more["trend"] = blend.weight
     return {
         "method": "soft-svd" if model.kind is SVD else model.options.method,
         "users": model.users.rows,
@@ -234,6 +253,7 @@ def summary(model: ModelData) -> dict[str, Any]:
         "entries": training.entries,
         "rank": model.rank,
         "lambda": training.lam,
+        **more,
         "objective": training.objective,
         "iterations": len(training.history),
         "converged": training.converged,

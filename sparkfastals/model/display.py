@@ -3,7 +3,8 @@
 from html import escape
 
 from sparkfastals.core.notes import EventsNotes
-from sparkfastals.model.data import ModelData
+from sparkfastals.core.times import spell_duration
+from sparkfastals.model.data import ModelData, blend_in
 
 
 def facts(model: ModelData) -> dict[str, str]:
@@ -25,6 +26,11 @@ def facts(model: ModelData) -> dict[str, str]:
         "Fit": f"{len(training.history):,} iterations, {ending}; "
         f"{training.seconds:.3g} s on the {training.engine} engine",
     }
+    if training.notes.known_until:
+        shown["Known until"] = training.notes.known_until
+    if blend := blend_in(model):
+        fading = f", half-life {spell_duration(blend.half_life)}" if blend.half_life else ""
+        shown["Trend"] = f"weight {blend.weight:g} for the {model.kind.unknown_list}{fading}"
     if not model.kind.minimises:
         del shown["λ"], shown["Objective"]
         shown["Rank"] = str(model.rank)

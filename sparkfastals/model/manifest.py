@@ -15,7 +15,7 @@ from sparkfastals.model.tables import checksum
 from sparkfastals.options import FitOptions
 
 FORMAT = "sparkfastals model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "model.json"
 
 # What a reader of version 1 knows.
@@ -26,6 +26,7 @@ _FIRST = {
     "high unit damping path notes",
 }
 _FIRST_METHODS = ("softimpute-als", "als", "soft-impute", "hard-impute", "ssgd", "cd-l2", "cd-l1")
+_THIRD = {"half_life", "trend", "blend", "known_until"}  # the options and notes of version 3
 
 Manifest = dict[str, Any]
 
@@ -45,8 +46,10 @@ def describe(model: ModelData, tables: dict[str, str]) -> bytes:
         "training": _fields(model.training, "training") | {"notes": dict(model.training.notes)},
         "tables": {name: tables.get(name) or _listing(getattr(model, name)) for name in NAMES},
     }
-    if len(tables) == len(NAMES) and _suits_version_1(model, manifest):
-        manifest["format_version"] = 1
+    # The lowest version whose readers know all that the model has.
+    if not _THIRD & {*manifest["options"], *manifest["training"]["notes"]}:
+        first = len(tables) == len(NAMES) and _suits_version_1(model, manifest)
+        manifest["format_version"] = 1 if first else 2
     manifest["checksum"] = own_checksum(manifest)
     return json.dumps(manifest, indent=1, allow_nan=False).encode()
 

@@ -85,3 +85,14 @@ def activity(labels: Sequence[str], model: Sequence[float], baseline: Sequence[f
     axes.set_xticks(at, labels, fontsize=9)
     axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
     return _svg(axes, "Error by user activity")
+
+
+def trends(before: np.ndarray, now: np.ndarray) -> str:
+    axes = _axes("the item's number in the table", "share of the events, %")
+    at = np.arange(1, len(now) + 1)
+    axes.bar(at - 0.2, before, 0.4, color=_GREY, label="of all")
+    for label, color, own in (("rising", _BLUE, now >= before), ("falling", _ORANGE, now < before)):
+        axes.bar(at[own] + 0.2, now[own], 0.4, color=color, label=f"now, {label}")
+    axes.set_xticks(at)
+    axes.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+    return _svg(axes, "Rising and falling items")

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfastals.api.diagnosing import certify, largest_residuals, why_not_certifiable
-from sparkfastals.api.evaluating import NothingLiked, judge_lists
+from sparkfastals.api.evaluating import NothingLiked, judge_lists, why_test_is_early
 from sparkfastals.api.fitting import fit
 from sparkfastals.api.observing import Observed, observe
 from sparkfastals.core.entries import Data
@@ -50,6 +50,7 @@ class Lists:
     source: str
     excluded: bool  # the training pairs were left out
     facts: dict[str, Any] | None  # of `judge_lists`; None if there was nothing to find
+    caution: str | None = None
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def _lists(
         facts = judge_lists(model, data, k, train, engine.staging)
     except NothingLiked:
         facts = None
-    return Lists(data.description, train is not None, facts)
+    return Lists(data.description, train is not None, facts, why_test_is_early(model, data))
 
 
 def _are_training_events(

@@ -8,8 +8,9 @@ import numpy as np
 
 from sparkfastals._version import __version__
 from sparkfastals.api.diagnosing import why_not_certifiable
-from sparkfastals.api.evaluating import what_is_liked, why_lists_are_weak
-from sparkfastals.model.data import ModelData, rating_span
+from sparkfastals.api.evaluating import BASELINES, what_is_liked, why_lists_are_weak
+from sparkfastals.core.times import spell_duration
+from sparkfastals.model.data import ModelData, blend_in, rating_span
 from sparkfastals.model.display import facts, facts_table
 from sparkfastals.report import charts
 from sparkfastals.report.findings import Accuracy, Findings, Group, Lists
@@ -18,6 +19,7 @@ from sparkfastals.scoring.metrics import Errors
 from sparkfastals.scoring.ranking import METRICS
 from sparkfastals.tuning.certificate import Certificate
 
+_MOVERS = 8  # items that are shown as rising, and as many as falling
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c232b; background: #fff;
        max-width: 46rem; margin: 0 auto; padding: 1.5rem 1rem 3rem; }
@@ -43,6 +45,8 @@ def render(model: ModelData, name: str, findings: Findings) -> str:
         "Spectrum": _spectrum(model),
         "Recommendations": _lists(model, findings.lists),
     }
+    if model.kind.reads_events and model.training.notes.known_until:
+        sections["Rising and falling"] = _trends(model)
     if model.kind.predicts_ratings:
         sections["Error by user activity"] = _activity(model, findings.accuracy)
         sections["Intervals"] = _intervals(model, findings.accuracy)
@@ -165,21 +169,44 @@ def _lists(model: ModelData, lists: Lists | None) -> str:
     if found is None:
         return _text(f"Not measured: {lists.source} has no new {liked}.", "aside")
     names = "NDCG", "Recall", "Precision", "MAP", "Hit rate", "Coverage"
+    others = {f"{key}_": title for key, title in BASELINES.items() if f"{key}_ndcg" in found}
     rows = [
-        [name, found[key], found[f"popular_{key}"]]
+        [name, *(found[prefix + key] for prefix in ("", *others))]
         for name, key in zip(names, METRICS, strict=True)
     ]
     seen = "Training pairs are left out of the lists."
     if not lists.excluded:
         seen = "Items seen in training take up places, and lower the figures; give --train."
-    weak = why_lists_are_weak(model, found)
+    cautions = filter(None, [lists.caution, why_lists_are_weak(model, found)])
     return (
-        (_text(weak, "warning") if weak else "")
+        "".join(_text(caution, "warning") for caution in cautions)
         + _text(
             f"How well each user's {found['k']:,} best items find the {liked} in {lists.source}, "
             f"over the {found['users']:,} users who have any. {seen}"
         )
-        + _table([f"At {found['k']:,}", "Model", "Most popular"], rows, labels=1)
+        + _table(
+            [f"At {found['k']:,}", "Model", *map(str.capitalize, others.values())], rows, labels=1
+        )
+    )
+
+
+def _trends(model: ModelData) -> str:
+    blend, items = blend_in(model), model.items
+    if not (blend and blend.half_life):
+        return _text("This model follows no trend.", "aside")
+    recent = blend.recent(items.bias, items.count)
+    before, now = (100 * counts / (counts.sum() or 1) for counts in (items.count, recent))
+    order = np.argsort(before - now, kind="stable")
+    moved = order if len(order) <= 2 * _MOVERS else np.r_[order[:_MOVERS], order[-_MOVERS:]]
+    labels = items.ids.take(moved).to_pylist()
+    rows = zip(range(1, len(moved) + 1), labels, before[moved], now[moved], strict=True)
+    return (
+        _text(
+            "The items whose share of the events has risen and fallen the most. In the share now, "
+            f"an event counts half as much for every {spell_duration(blend.half_life)} of its age."
+        )
+        + charts.trends(before[moved], now[moved])
+        + _table(["No.", "Item", "Share of all, %", "Share now, %"], rows, labels=2)
     )
 
 

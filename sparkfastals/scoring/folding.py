@@ -71,7 +71,9 @@ def _new_rows(model: ModelData, data: Ingested, side: int) -> Iterator[NewRows]:
     with data.engine.view(_Among(side, known)) as view, serial_blas():
         counts = np.asarray(view.by_row(side, _entries)[0])
         strangers = np.full(len(counts), -1)
-        yield NewRows(side, data.ids[side], view, counts, weighted, fixed, None, strangers)
+        yield NewRows(
+            side, data.ids[side], view, counts, weighted, fixed, None, strangers, data.timeline
+        )
 
 
 def _solved(model: ModelData, rows: NewRows, data: Ingested) -> Side:

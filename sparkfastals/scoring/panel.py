@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from sparkfastals.core.arrays import SideArray
 from sparkfastals.core.distributed import by_shard
 from sparkfastals.engines.base import ITEMS, USERS, Block, Engine
 from sparkfastals.engines.summary import Ingested
@@ -13,14 +14,14 @@ from sparkfastals.engines.views import Cells
 from sparkfastals.model.data import Side
 from sparkfastals.scoring.ranking import MEANS, sums_of
 from sparkfastals.scoring.recommend import known_pairs
-from sparkfastals.scoring.topk import Best, Pairs, Ranker, joined, keep_best, places
+from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, Ranker, joined, keep_best, places
 from sparkfastals.solvers.shared.problem import Factors
 
 Array = np.ndarray
 DEPTH = 20
+MOST_EVENTS = 2_000_000  # of a panel's users, which the driver holds
 _SHARE = 0.2  # of a sampled user's events
 _USERS = 2500  # that are expected to have an event held out
-_MOST_EVENTS = 2_000_000  # of theirs, which the driver holds
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Withheld:
     def of(cls, data: Ingested, seed: int) -> "Withheld":
         users, events = data.shape[USERS], data.moments.count
         usable = users * (1 - (1 - _SHARE) ** (events / users))
-        return cls(seed, max(1, round(usable / _USERS), math.ceil(events / _MOST_EVENTS)))
+        return cls(seed, max(1, round(usable / _USERS), math.ceil(events / MOST_EVENTS)))
 
     def __call__(self, block: Block) -> Block:
         return block.only(~(Cells(self.seed, 0, _SHARE).marks(block)[0] & self.sampled(block)))
@@ -44,39 +45,67 @@ class Withheld:
             return np.repeat(block.rows % self.stride == 0, np.diff(block.indptr))
         return (block.indices + np.uint32(block.first_column)) % np.uint32(self.stride) == 0
 
-
-class Panel:
-    """The sampled users who have events both to learn from and to find."""
-
-    def __init__(self, data: Engine, withheld: Withheld) -> None:
-        parts = data.by_block(data.distributed_side or USERS, _events, withheld=withheld)
+    def panel(self, data: Engine) -> "Panel":
+        """The sampled users who have events both to learn from and to find."""
+        parts = data.by_block(data.distributed_side or USERS, _events, withheld=self)
         users, items, out, liked = map(np.concatenate, zip(*parts, strict=True))
-        self.users = np.intersect1d(users[out & liked], users[~out & liked])
-        self._data, chosen = data, np.isin(users, self.users)
-        queries = np.searchsorted(self.users, users)
-        self._seen = known_pairs(queries[chosen & ~out], items[chosen & ~out])
-        wanted = chosen & out & liked
-        self._wanted = queries[wanted] << 32 | items[wanted]
-        self._liked = np.bincount(queries[wanted])
+        chosen = np.intersect1d(users[out & liked], users[~out & liked])
+        return Panel.of(data, chosen, users, items, ~out, out & liked)
+
+
+@dataclass(frozen=True)
+class Panel:
+    data: Engine
+    users: Array  # their numbers, ascending; a query is a place in this
+    seen: Pairs
+    wanted: Pairs
+
+    @classmethod
+    def of(
+        cls, data: Engine, chosen: Array, users: Array, items: Array, seen: Array, wanted: Array
+    ) -> "Panel":
+        """The chosen users, from pairs of which some are marked as seen and some as wanted."""
+        queries = np.where(np.isin(users, chosen), np.searchsorted(chosen, users), -1)
+        return cls(data, chosen, *(known_pairs(queries[m], items[m]) for m in (seen, wanted)))
+
+    def rows(self, side: int, array: SideArray, numbers: Array) -> Array:
+        """Those with these ascending numbers, wherever the array lies."""
+        return np.concatenate(by_shard(_rows_of, array, self.data.numbers(side), numbers))
+
+    def lists(self, users: Array, items: SideArray, unseen: bool = True) -> Best:
+        """Given the factors of all items, and of the panel's users or, unless `unseen`, of any."""
+        found = by_shard(
+            _best, users, self.seen if unseen else NO_PAIRS, items, self.data.numbers(ITEMS)
+        )
+        return found[0] if len(found) == 1 else keep_best(joined(found), DEPTH)
 
     def ndcg(self, factors: Factors) -> float:
-        picked = by_shard(_rows_of, factors.a, self._data.numbers(USERS), self.users)
-        found = by_shard(_best, np.vstack(picked), self._seen, factors.b, self._data.numbers(ITEMS))
-        best = found[0] if len(found) == 1 else keep_best(joined(found), DEPTH)
-        hit = np.isin(best.queries << 32 | best.columns, self._wanted, assume_unique=True)
-        sums = sums_of(best.queries[hit], places(best.queries)[hit] + 1, self._liked, DEPTH)
+        return self._ndcg(self.lists(self.rows(USERS, factors.a, self.users), factors.b))
+
+    def popular_ndcg(self, counts: SideArray) -> float:
+        return self._ndcg(self.lists(np.ones((len(self.users), 1)), counts[:, None].astype(float)))
+
+    def _ndcg(self, best: Best) -> float:
+        wanted = self.wanted.queries.astype(np.int64) << 32 | self.wanted.columns
+        hit = np.isin(best.queries << 32 | best.columns, wanted, assume_unique=True)
+        liked = np.bincount(self.wanted.queries)
+        sums = sums_of(best.queries[hit], places(best.queries)[hit] + 1, liked, DEPTH)
         return float(sums[MEANS.index("ndcg")] / len(self.users))
+
+
+def cells(block: Block) -> tuple[Array, Array]:
+    """The user and the item of each entry, in a block of a side that `by_block` can take."""
+    rows, columns = np.repeat(block.rows, np.diff(block.indptr)), block.indices.astype(np.int32)
+    return (rows, columns) if block.side == USERS else (columns, rows)
 
 
 def _events(block: Block, withheld: Withheld) -> tuple[Array, ...]:
     block = block.only(withheld.sampled(block))
-    rows, columns = np.repeat(block.rows, np.diff(block.indptr)), block.indices.astype(np.int32)
-    cells = (rows, columns) if block.side == USERS else (columns, rows)
-    return *cells, Cells(withheld.seed, 0, _SHARE).marks(block)[0], block.values > 0
+    return *cells(block), Cells(withheld.seed, 0, _SHARE).marks(block)[0], block.values > 0
 
 
-def _rows_of(factor: Array, numbers: Array, wanted: Array) -> Array:
-    return factor[wanted[(wanted >= numbers[0]) & (wanted <= numbers[-1])] - numbers[0]]
+def _rows_of(array: Array, numbers: Array, wanted: Array) -> Array:
+    return array[wanted[(wanted >= numbers[0]) & (wanted <= numbers[-1])] - numbers[0]]
 
 
 def _best(users: Array, seen: Pairs, items: Array, numbers: Array) -> Best:

@@ -40,19 +40,20 @@ def least_liked(model: ModelData) -> float:
     return float(high - (high - low) / 4 - rounding)
 
 
-def most_popular(model: ModelData, most: int | None = None) -> ModelData:
-    """A model that lists, for anyone, the items with the most entries in training.
+def one_list(model: ModelData, column: str, most: int | None = None) -> ModelData:
+    """A model that lists, for anyone, the items with the greatest "count" or "bias".
 
     It keeps only the first `most` of them, so that items in parts are never gathered.
     """
 
     def side(known: pa.Array, count: np.ndarray) -> Side:
         nothing = np.zeros((len(count), 0), np.float32)
-        return Side(known, count.astype(np.float64), np.ones(len(count)), count, nothing)
+        ones = np.ones(len(count), np.int64)
+        return Side(known, count.astype(np.float64), ones.astype(np.float64), ones, nothing)
 
     known, count = pa.array([], model.items.layout.arrow_type), np.zeros(0, np.int64)
     for piece in model.items.pieces():
-        known, count = pa.concat_arrays([known, piece.ids]), np.append(count, piece.count)
+        known, count = pa.concat_arrays([known, piece.ids]), np.append(count, piece.columns[column])
         kept = np.sort(np.argsort(-count, kind="stable")[:most])
         known, count = known.take(kept), count[kept]
     anyone = side(pa.array([0], pa.int64()), np.zeros(1, np.int64))

@@ -45,6 +45,7 @@ class Tuned:
     factors: Factors  # of the best point, to start the final fit from
     path: list[dict[str, float]]  # the points that were tried, in the units of the ratings
     settings: dict[str, Any] = field(default_factory=dict)  # other options that were chosen
+    more: Any = None  # what the kind of model needs to finish
 
 
 def choose_lambda(data: Ingested, options: FitOptions, monitor: Monitor) -> Tuned:

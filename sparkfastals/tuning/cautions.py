@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from sparkfastals.core.kinds import kind_of
+from sparkfastals.core.times import spell_time
 from sparkfastals.engines.base import ITEMS, Block, Engine
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Cells, Chain, Standardization
@@ -32,7 +33,13 @@ _MARGIN = 0.03  # of the error: about what the users' biases lose by fitting pur
 
 
 def caution_before(data: Ingested, options: FitOptions) -> None:
-    """Warn of ratings that are all the same, and of columns in different units."""
+    """Warn of stray times, of ratings that are all the same, and of columns in different units."""
+    if (timeline := data.timeline) and timeline.strays:
+        _warn(
+            f"{timeline.strays:,} of the times lie far beyond all the others, as late as "
+            f"{spell_time(timeline.latest[-1])}, so the data is taken to end at "
+            f"{spell_time(timeline.end)}. Their rows are fitted, but set no trend. Correct them."
+        )
     if not kind_of(options).predicts_ratings:
         return
     if data.moments.low == data.moments.high:

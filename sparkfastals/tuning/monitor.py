@@ -1,5 +1,6 @@
 """Shows a fit's progress on stderr, and keeps it in a checkpoint."""
 
+import copy
 import logging
 import sys
 import time
@@ -53,6 +54,11 @@ class FitMonitor(Monitor):
     def remember(self, name: str, facts: dict, factors: dict[str, Factors]) -> None:
         if self._checkpoint:
             self._checkpoint.put(name, facts, factors)
+
+    def unsaved(self) -> Monitor:
+        shown = copy.copy(self)
+        shown._checkpoint = None
+        return shown
 
     def __enter__(self) -> "FitMonitor":
         return self

@@ -4,7 +4,7 @@ import pytest
 from sparkfastals.api.observing import opened
 from sparkfastals.engines.base import USERS
 from sparkfastals.scoring import topk
-from sparkfastals.scoring.panel import DEPTH, Panel, Withheld
+from sparkfastals.scoring.panel import DEPTH, Withheld
 from sparkfastals.solvers.shared.problem import Factors
 
 
@@ -17,7 +17,7 @@ def test_the_panels_ndcg_is_that_of_a_full_sort(items, tile, monkeypatch):
     events = scores + rng.normal(size=scores.shape) > 1
     withheld, kept = Withheld(0, 1), np.zeros_like(events)
     with opened(np.where(events, 1.0, np.nan), {}, events=True) as data:
-        found = Panel(data.engine, withheld).ndcg(Factors(a, b, np.zeros(80), np.zeros(items)))
+        found = withheld.panel(data.engine).ndcg(Factors(a, b, np.zeros(80), np.zeros(items)))
         for _, block in data.engine.map_blocks(USERS, withheld):
             kept[np.repeat(block.rows, np.diff(block.indptr)), block.indices] = True
     gains, expected = 1 / np.log2(np.arange(DEPTH) + 2), []

@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from sparkfastals.core import memory
 from sparkfastals.core.entries import SparkEntries, is_connect
+from sparkfastals.core.times import Timeline
 from sparkfastals.engines import raw_blocks
-from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block
+from sparkfastals.engines.base import ITEMS, SIDES, USERS, Block, Engine
 from sparkfastals.engines.spark.backend import Backend
 from sparkfastals.engines.spark.broadcast import BroadcastEngine
 from sparkfastals.engines.spark.cluster import Cluster
@@ -56,7 +57,10 @@ class SparkBlocks:
         self.shape = sum(r.rows[USERS] for r in reports), sum(r.rows[ITEMS] for r in reports)
         self._cluster, self._reports = cluster, sorted(reports, key=lambda report: report.block)
         self._digest = reports[0].source.digest
+        timelines = [report.timeline for report in reports if report.timeline]
+        self._timeline = Timeline.total(timelines) if timelines else None
         self._averaged = rule == "mean" and any(report.repeats for report in reports)
+        self._naming = entries.naming
         self._indexes: dict[int, raw_blocks.Index] = {}
 
     def arranged(self, distribute: bool) -> Ingested:
@@ -69,12 +73,9 @@ class SparkBlocks:
 
     @functools.cached_property
     def _broadcast(self) -> Ingested:
-        (users, user_counts), (items, item_counts) = map(self.index, SIDES)
-        units = self._units(USERS), self._units(ITEMS)
-        engine = BroadcastEngine(self._cluster, self.shape, units, self._recipe((users, items)))
-        return Ingested(
-            engine, (users, items), (user_counts, item_counts), self.moments, self._averaged
-        )
+        users, items = map(self.index, SIDES)
+        units, recipe = (self._units(USERS), self._units(ITEMS)), self._recipe((users[0], items[0]))
+        return self._on(BroadcastEngine(self._cluster, self.shape, units, recipe), users, items)
 
     @functools.cached_property
     def _sharded(self) -> Ingested:
@@ -82,16 +83,14 @@ class SparkBlocks:
         ids, counts = self.index(1 - side)
         kind = next(report.id_types[side] for report in self._reports if report.rows[side])
         shards = Shards(self._cluster, self._units(side, memory.SHARD_ROWS), self._digest)
-        engine = ShardedEngine(
-            shards, self.shape, self._recipe((ids, ids)), empty_block(side, self.moments.weighted)
-        )
-        large_ids, large_counts = shards.index(kind)
-        if side == USERS:
-            return Ingested(
-                engine, (large_ids, ids), (large_counts, counts), self.moments, self._averaged
-            )
+        empty = empty_block(side, self.moments.weighted)
+        engine = ShardedEngine(shards, self.shape, self._recipe((ids, ids)), empty)
+        return self._on(engine, *(shards.index(kind), (ids, counts))[:: 1 if side == USERS else -1])
+
+    def _on(self, engine: Engine, users: tuple[Any, Any], items: tuple[Any, Any]) -> Ingested:
+        ids, counts = (users[0], items[0]), (users[1], items[1])
         return Ingested(
-            engine, (ids, large_ids), (counts, large_counts), self.moments, self._averaged
+            engine, ids, counts, self.moments, self._averaged, self._timeline, self._naming
         )
 
     def _recipe(self, ids: tuple[pa.Array, pa.Array]) -> Recipe:

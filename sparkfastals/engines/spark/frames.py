@@ -47,8 +47,8 @@ def selected(entries: SparkEntries, duplicates: str) -> Any:
 
 
 def pieces(selected: Any, cuts: Cuts) -> Any:
-    return produce(selected, functools.partial(_deal, cuts))
+    return produce(selected, functools.partial(deal, cuts))
 
 
-def _deal(cuts: Cuts, batches: Batches) -> Iterator[Record]:
+def deal(cuts: Cuts, batches: Batches) -> Iterator[Record]:
     return (Record(FILE, block, [piece]) for block, piece in raw_blocks.deal(batches, cuts))

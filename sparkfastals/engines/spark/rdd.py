@@ -21,11 +21,10 @@ from pyspark.serializers import NoOpSerializer
 from sparkfastals.core import memory
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.serializing import from_bytes, serialize
-from sparkfastals.engines import raw_blocks
 from sparkfastals.engines.raw_blocks import Cuts
 from sparkfastals.engines.spark import frames
 from sparkfastals.engines.spark.backend import Backend, Groups, Producer, Tabulator
-from sparkfastals.engines.spark.records import FILE, HOME, Record
+from sparkfastals.engines.spark.records import HOME, Record
 from sparkfastals.engines.spark.workers import explain_failures, whole_task
 from sparkfastals.errors import InputError
 
@@ -286,7 +285,7 @@ def _records(groups: Groups | None, partition: int, values: Iterable[bytes]) -> 
 
 def _deal(schema: pa.Schema, cuts: Cuts, messages: Iterable[bytes]) -> Iterator[Record]:
     batches = (pa.ipc.read_record_batch(pa.py_buffer(message), schema) for message in messages)
-    return (Record(FILE, block, [piece]) for block, piece in raw_blocks.deal(batches, cuts))
+    return frames.deal(cuts, batches)
 
 
 def _from_rows(rows: Iterable[Any]) -> Iterator[Record]:

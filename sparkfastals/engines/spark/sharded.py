@@ -72,4 +72,5 @@ def _terms(
 
 def empty_block(side: int, weighted: bool) -> Block:
     rows, indices, values = (np.zeros(0, kind) for kind in (np.int32, np.uint32, np.float64))
-    return Block(side, rows, np.zeros(1, np.int64), indices, values, values if weighted else None)
+    weights = values if weighted else None
+    return Block(side, rows, np.zeros(1, np.int64), indices, values, weights, times=values)

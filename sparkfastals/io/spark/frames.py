@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from sparkfastals.core import ids
-from sparkfastals.core.entries import SparkEntries, usable_sql
+from sparkfastals.core.entries import Naming, SparkEntries, usable_sql
 from sparkfastals.core.roles import IDS, ROLES, Role
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
 from sparkfastals.io.options import Request
+from sparkfastals.io.spark import times
 from sparkfastals.io.tables import melt
-from sparkfastals.io.tally import ReadTally, unlabelled
+from sparkfastals.io.tally import unlabelled
 
 _TEXT = ("string", "varchar", "char", "binary")
 _BAD = "double('inf')"  # which the engine refuses
@@ -44,28 +45,31 @@ def read_frame(frame: Any, name: str, options: Request, ordered: bool = False) -
         frame = _narrowed(frame, [kinds[plan.label or 0]])
         frame = frame if options.ratings else frame.drop("rating")
     else:
-        choice = columns.choose(
-            names, len(names), options, lambda at: None if _may_be_number(kinds[at]) else []
-        )
+        choice = columns.choose(names, len(names), options, lambda at: _sample(kinds[at]))
         found = {"rating": "float(1)"} | {
             role: _converted(at, kinds[at], role, options) for role, at in choice.places.items()
         }
         selected = [f"{found[role]} AS `{role}`" for role in options.roles]
+        selected += [f"c{at} AS {key}" for key, at in choice.carried.items()]
         frame = frame.selectExpr(*selected, *["`order`"] * ordered)
-        frame = _narrowed(frame, [kinds[at] for at in choice.positions])
-        tally = ReadTally(choice.text, notes=[choice.note])
+        frame, tally = _narrowed(frame, [kinds[at] for at in choice.positions]), choice.tally()
+        if "time" in choice.places:
+            frame = times.finished(frame, kinds[choice.places["time"]], options, tally)
     tally.close()
     if options.skip_bad_rows:
         frame = _without_bad_rows(frame, options)
-    return SparkEntries(frame, tally.describe(name))
+    return SparkEntries(frame, tally.describe(name), naming=tally.naming or Naming())
 
 
 def _converted(at: int, kind: str, role: str, options: Request) -> str:
     return _PARSERS[ROLES[role].parser](f"c{at}", kind, ROLES[role], options)
 
 
-def _may_be_number(kind: str) -> bool:
-    return kind in (*_INTEGERS, *_EXACT) or kind.startswith(("decimal", *_TEXT))
+def _sample(kind: str) -> list[str] | None:
+    """What a column's type alone says of its values: None if they may be numbers."""
+    if kind.startswith(("timestamp", "date")):
+        return ["2000-01-01"]
+    return None if kind in (*_INTEGERS, *_EXACT) or kind.startswith(("decimal", *_TEXT)) else []
 
 
 def _melted(frame: Any, plan: melt.WidePlan, kinds: list[str], name: str, options: Request) -> Any:
@@ -146,6 +150,7 @@ def _number(column: str, kind: str, role: Role, options: Request) -> str:
 _PARSERS = {
     "id": lambda column, kind, role, options: id_expression(column, kind, role.name),
     "number": _number,
+    "time": lambda column, kind, role, options: times.expression(column, kind),
 }
 
 

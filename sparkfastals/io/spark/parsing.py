@@ -21,10 +21,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkfastals.core.entries import SparkEntries
-from sparkfastals.core.roles import IDS
+from sparkfastals.core.entries import Naming, SparkEntries
+from sparkfastals.core.roles import IDS, ROLES
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, formats, packing, streams
+from sparkfastals.io import cells, formats, packing, rows, streams, times
 from sparkfastals.io.options import Request
 from sparkfastals.io.streams import Stream
 from sparkfastals.io.tally import NOTHING, ReadPart, ReadTally, checked
@@ -136,13 +136,15 @@ class _FileParser:
         self,
         schema: pa.Schema,
         numbers: dict[tuple[int, int], int],
+        clues: times.Clues,
         batches: Iterable[pa.RecordBatch],
     ) -> Iterator[pa.RecordBatch]:
         for run, parts in self.runs(batches):
             done = numbers[run] << ROW_BITS
             for table in (part.table for part in parts if len(part.table)):
                 order = cells.wrap(np.arange(done, done + len(table), dtype=np.int64))
-                yield from table.cast(schema).append_column("order", order).to_batches(1 << 17)
+                table = times.settled(table.select(schema.names), clues).cast(schema)
+                yield from table.append_column("order", order).to_batches(1 << 17)
                 done += len(table)
 
 
@@ -240,18 +242,21 @@ def read(session: Any, found: FileSet, name: str, options: Request) -> SparkEntr
     tally = _account(reports, job)
     tally.close()
     schemas = {schema for report in reports for schema in report.kinds}
-    schema = pa.schema((role, _spark_type(role, schemas)) for role in options.roles)
+    rows.check_same_columns(schemas)
+    names = min((schema.names for schema in schemas), default=options.roles)
+    schema = pa.schema((name, _spark_type(name, schemas)) for name in names)
     declared = "".join(f"`{c.name}` {str(c.type).replace('int64', 'bigint')}, " for c in schema)
     numbers = {report.run: at for at, report in enumerate(reports)}
-    parse = functools.partial(job.entries, schema, numbers)
+    parse = functools.partial(job.entries, schema, numbers, tally.clues)
     frame = carried.mapInArrow(parse, declared + "`order` bigint")
-    return SparkEntries(frame, tally.describe(name), sum(report.count for report in reports))
+    count = sum(report.count for report in reports)
+    return SparkEntries(frame, tally.describe(name), count, tally.naming or Naming())
 
 
 def _spark_type(role: str, schemas: set[pa.Schema]) -> pa.DataType:
     """A type that Spark has, and that holds this column of every run."""
     kinds = {schema.field(role).type for schema in schemas}
-    if role not in IDS:
+    if role in ROLES and role not in IDS:
         return pa.float32() if kinds == {pa.float32()} else pa.float64()
     whole = all(map(pa.types.is_integer, kinds)) and pa.uint64() not in kinds
     return pa.int64() if whole else pa.string()

@@ -190,7 +190,7 @@ def _read_parquet(session: Any, found: FileSet, name: str, options: Request) -> 
     keys = [key for key in found.files[0].partition if key not in stored]
     if keys:
         choice = columns.choose(stored + keys, len(stored + keys), options, lambda _: None)
-        keys = keys if max(choice.positions) >= len(stored) else []
+        keys = keys if max(choice.positions) >= len(stored) or options.whole else []
     ordered = not options.ratings or options.duplicates == "last"
     if not keys and not ordered:
         return read_frame(frame, name, options)

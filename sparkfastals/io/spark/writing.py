@@ -22,8 +22,11 @@ _REMEDY = "Check the path, its permissions and the free space."
 _RESULT_COLUMNS = {"prediction", "rank"}
 
 
-def write_frame(frame: Any, path: PathLike) -> None:
-    """Write as `write_table` would, without collecting the rows."""
+def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
+    """Write as `write_table` would, without collecting the rows.
+
+    Unless `replacing`, only an earlier result may be in the way.
+    """
     name = redact(str(path))
     format_of(path)
     place = _reach(path)
@@ -31,7 +34,8 @@ def write_frame(frame: Any, path: PathLike) -> None:
         if place is None:
             _write_folder(frame, str(path))
             return
-        _refuse_other_data(place, frame.columns)
+        if not replacing:
+            _refuse_other_data(place, frame.columns)
         if sources.is_remote(path) or _shares_disk(frame.sparkSession, place):
             _write_parts_and_join(frame, path, place)
         else:

@@ -12,7 +12,7 @@ from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.io import cells, columns, rows
 from sparkfastals.io.options import Request
 from sparkfastals.io.tables import melt
-from sparkfastals.io.tally import NOTHING, ReadPart, ReadTally
+from sparkfastals.io.tally import NOTHING, ReadPart
 
 _ROWS_A_BATCH = 1 << 20
 _CELLS_A_BATCH = 1 << 22
@@ -27,6 +27,7 @@ class Columns:
     fetch: Callable[[Sequence[int]], Iterable[pa.Table]]
     index: tuple[int, ...] = ()  # the columns that were a pandas index
     metadata: dict[str, Any] | None = None  # what pandas stored with a Parquet file
+    head: Callable[[], "Columns"] | None = None  # its first rows, where fetching all is slow
 
     def batches(self, positions: Sequence[int], raw: bool = False) -> Iterator[list[pa.Array]]:
         size = min(_ROWS_A_BATCH, max(1024, _CELLS_A_BATCH // len(positions)))
@@ -35,7 +36,7 @@ class Columns:
                 yield [column if raw else typed(column) for column in batch.columns]
 
     def sample(self, at: int) -> list[str]:
-        first = next(self.batches([at]), [pa.nulls(0)])[0]
+        first = next((self.head() if self.head else self).batches([at]), [pa.nulls(0)])[0]
         return [str(value) for value in first[:100].drop_null().to_pylist()]
 
 
@@ -56,9 +57,14 @@ def read(source: Columns, options: Request) -> Iterator[ReadPart]:
             done += len(batch[0])
     else:
         choice = columns.choose(source.names, len(source.names), options, source.sample)
-        yield ReadPart(NOTHING, ReadTally(choice.text, notes=[choice.note]))
-        for batch in source.batches(choice.positions):
-            yield rows.clean(dict(zip(choice.places, batch, strict=True)), options)
+        yield ReadPart(NOTHING, choice.tally())
+        places, done = choice.places | choice.carried, 0
+        for batch in source.batches(list(places.values()), raw=True):
+            given = dict(zip(places, batch, strict=True))
+            given |= {role: typed(given[role]) for role in choice.places}
+            if options.whole == "rows":
+                given["order"] = cells.wrap(np.arange(done, done := done + len(batch[0])))
+            yield rows.clean(given, options)
 
 
 def _holds_text(kind: pa.DataType) -> bool:
@@ -90,9 +96,11 @@ def from_pandas(frame: Any) -> Columns:
     def fetch(positions: Sequence[int]) -> list[pa.Table]:
         return [pa.Table.from_arrays(list(map(array, positions)), [names[at] for at in positions])]
 
-    return Columns(
-        names, lambda at: _holds_text(array(at).type), fetch, tuple(range(width, len(names)))
-    )
+    def is_text(at: int) -> bool:
+        return _holds_text(array(at).type)
+
+    head = None if levels else lambda: from_pandas(frame.iloc[:100])
+    return Columns(names, is_text, fetch, tuple(range(width, len(names))), head=head)
 
 
 def _from_series(series: Any) -> pa.Array | pa.ChunkedArray:
@@ -121,7 +129,7 @@ def from_parquet(file: Any, partition: dict[str, str | None]) -> Columns:
     def fetch(positions: Sequence[int]) -> Iterator[pa.Table]:
         wanted, start = [names[at] for at in positions], 0
         for number in range(reader.num_row_groups):
-            group = reader.read_row_group(number, [name for name in wanted if name in stored])
+            group = reader.read_row_group(number, [name for name in stored if name in wanted])
             count = reader.metadata.row_group(number).num_rows
             yield pa.Table.from_arrays([column(n, group, start, count) for n in wanted], wanted)
             start += count

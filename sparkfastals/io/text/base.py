@@ -91,7 +91,8 @@ class LongText(TextFormat):
             at for at in (0, 1) if cells.are_whole_floats(dialect.column(self.positions[at]))
         ]
         self.layout = dialect, self.positions, self.decimal, self.shortest, self.floats
-        self.tally = ReadTally(choice.text, notes=[choice.note, *_doubts(self, choice)])
+        self.carried = {k: at for k, at in choice.carried.items() if at not in self.positions}
+        self.tally = choice.tally(*_doubts(self, choice))
         self.tally.add(dialect.tally())
         if choice.guessed or dialect.names:
             names = dialect.names and tuple(dialect.names[at] for at in self.positions)
@@ -99,10 +100,12 @@ class LongText(TextFormat):
         self.headless = dialect.names is None and options.header is None
 
     def parse(self, chunk: bytes) -> ReadPart:
-        grid = delimited.parse(chunk, self.dialect, self.positions, self.shortest)
+        positions = [*self.positions, *self.carried.values()]
+        grid = delimited.parse(chunk, self.dialect, positions, self.shortest)
         for at in self.floats:
             grid.columns[at] = cells.drop_point(grid.columns[at])
-        given = dict(zip(self.roles, grid.columns, strict=True))
+        given = dict(zip([*self.roles, *self.carried], grid.columns, strict=True))
+        given |= {key: cells.unprotect(cells.to_text(given[key])[0]) for key in self.carried}
         part = rows.clean(given, self.options, self.decimal)
         part.tally.note(totals_note(part.table["user"][-1:].to_pylist(), "row"))
         return grid.account(part)

@@ -13,7 +13,7 @@ from pyarrow import json as arrow_json
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, rows
 from sparkfastals.io.options import Request
-from sparkfastals.io.tally import NOT_UTF8, Fault, ReadPart, ReadTally, show
+from sparkfastals.io.tally import NOT_UTF8, Fault, ReadPart, show
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
 
@@ -42,9 +42,7 @@ class JsonLines(TextFormat):
         firsts = [first[key] for key in self.keys[:2]]
         self.floats = [at for at, v in enumerate(firsts) if isinstance(v, float) and v.is_integer()]
         self.layout = self.keys, self.floats
-        self.tally = ReadTally(
-            choice.text, notes=[choice.note, *map(rows.float_ids_note, self.floats)]
-        )
+        self.tally = choice.tally(*map(rows.float_ids_note, self.floats))
 
     def parse(self, chunk: bytes) -> ReadPart:
         lines = delimited.split_lines(chunk)

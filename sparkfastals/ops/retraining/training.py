@@ -14,6 +14,7 @@ from sparkfastals.api.observing import observe, read_entries
 from sparkfastals.core.entries import Data
 from sparkfastals.core.kinds import Kind, kind_of
 from sparkfastals.core.locations import Location
+from sparkfastals.core.pairs import of_users
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.model.data import ModelData
 from sparkfastals.ops.retraining import holdout
@@ -110,9 +111,7 @@ class TrainingJob:
             return found
         seen = holdout.training(data, share)
         if (users := fitted.shape[0]) > _LISTED_USERS:
-            held_out, seen = (
-                holdout.of_some_users(d, _LISTED_USERS / users) for d in (held_out, seen)
-            )
+            held_out, seen = (of_users(d, _LISTED_USERS / users) for d in (held_out, seen))
         for name, model in models.items():
             if model is not None:
                 counts = {key: found[name][key] for key in ("count", "unknown")}

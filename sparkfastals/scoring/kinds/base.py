@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from sparkfastals.core import ids
 from sparkfastals.core.distributed import Total
+from sparkfastals.core.times import Timeline
 from sparkfastals.engines.base import USERS, Engine
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.model.data import M, ModelData, Side
@@ -40,6 +41,7 @@ class NewRows:
     fixed: Side  # the other side, in the order of the data's columns
     features: Features | None
     places: Array  # of the model's own rows with these ids, or -1
+    timeline: Timeline | None = None
 
     @property
     def name(self) -> str:
@@ -54,6 +56,10 @@ class KindSteps(ABC):
     def search(self, data: Ingested, options: FitOptions, monitor: Monitor) -> Tuned | None:
         """Choose the options that are "auto", if any are."""
         return None
+
+    def finish(self, model: M, data: Ingested, choice: Tuned | None, monitor: Monitor) -> M:
+        """The model with whatever is added once its factors are fitted."""
+        return model
 
     def encoding(self, model: ModelData, name: str) -> list[dict[str, Any]] | None:
         """Of the features that the fit had for this side."""

@@ -155,6 +155,10 @@ class Monitor:
     def remember(self, name: str, facts: dict, factors: dict[str, Factors]) -> None:
         """Keep progress that spans stages. `facts` must suit JSON."""
 
+    def unsaved(self) -> "Monitor":
+        """For stages that an interrupted fit does again."""
+        return self
+
 
 def iterate(
     solver: Solver, warm: Factors, rank: int, monitor: Monitor, stage: str, tol: float | None = None

@@ -1,0 +1,141 @@
+"""`split`: a part to train on and a part to test on, by time or by pairs."""
+
+import dataclasses
+import numbers
+import warnings
+from datetime import timedelta
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkfastals.api.keywords import ReadKeywords, Unpack
+from sparkfastals.core.entries import Data, Entries, between, is_empty
+from sparkfastals.core.pairs import of_pairs
+from sparkfastals.core.times import Timeline, duration, spell_duration
+from sparkfastals.engines.scanning import scanned
+from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.io.columns import NO_VALUES, listing
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.read import is_path, is_spark_frame, read_local, read_spark
+from sparkfastals.options import EngineOptions, check_integer, split_keywords
+
+
+def split(
+    data: Any,
+    test: float | str | timedelta = 0.1,
+    *,
+    seed: int = 0,
+    **options: Unpack[ReadKeywords],
+) -> tuple[Any, Any]:
+    """Cut the rows into a part to train on and a part to test on.
+
+    Parameters
+    ----------
+    data : anything that `fit` takes
+        `options` say how to read it.
+    test : share or length of time, default 0.1
+        With `time_col`, the test part is the latest rows: this share of them, or those of the last
+        "7d", say. Rows with the same time stay together. Without `time_col`, it is this share of
+        the (user, item) pairs, at random, each with all its rows.
+    seed : int, default 0
+        Chooses the pairs. The same seed chooses the same ones on Spark, and in a grown log.
+
+    Returns
+    -------
+    train, test
+        With all the columns of `data`: pandas or Spark DataFrames if it is one, and else Arrow
+        tables.
+    """
+    reading, _ = split_keywords(options, ReadOptions, EngineOptions)
+    return split_input(data, test, seed, reading)
+
+
+def check_size(test: Any, reading: ReadOptions) -> tuple[float | None, float | None]:
+    """The share, or else the seconds."""
+    if isinstance(test, numbers.Real):
+        if not 0 < float(test) < 1:
+            raise InputError(f"test is {test!r}. Give a share between 0 and 1, or a length: '7d'.")
+        return float(test), None
+    seconds = duration("test, unless it is a share such as 0.1,", test)
+    if reading.time_col is None:
+        raise InputError("A length of time needs the column of times. Give time_col (--time-col).")
+    return None, seconds
+
+
+def split_input(
+    data: Any, test: Any, seed: int, reading: ReadOptions, session: Any = None
+) -> tuple[Any, Any]:
+    share, seconds = check_size(test, reading)
+    seed = check_integer("seed", seed, 0, 2**63 - 1)
+    pandas = hasattr(data, "iloc") and not is_spark_frame(data)
+    if not (is_path(data) or reading.wide or hasattr(data, "dtype")):
+        reading = dataclasses.replace(reading, rating_col="")  # typed columns are only passed on
+    how: dict[str, Any] = {"events": True, "whole": "rows" if pandas else "columns"}
+    if session is None and not is_spark_frame(data):
+        entries: Data = read_local(data, reading, **how)
+    else:
+        entries = read_spark(data, reading, session, **how)
+    entries, timelines = scanned(entries, _timeline, Timeline.total)
+    if reading.time_col is None:
+        salt = 1 + 1_000_003 * seed % 2**30  # never 0, which is retraining's
+        parts = [of_pairs(entries, share or 0, inside, salt) for inside in (False, True)]
+        why = "Give more rows, or another share."
+    elif len(timelines.counts):
+        cut = timelines.before_last(share) if share else timelines.end - (seconds or 0)
+        parts = [between(entries, until=cut), between(entries, after=cut)]
+        length = spell_duration(timelines.end - timelines.latest[0])
+        why = f"Its times span {length}: check time_col, or give a shorter test."
+    else:
+        raise InputError(f"There are no rows in {entries.description}. Check the input.")
+    for name, part in zip(("train", "test"), parts, strict=True):
+        if is_empty(part):
+            raise InputError(f"The {name} part of {entries.description} would be empty. {why}")
+    if pandas and not reading.wide:
+        first, second = (data.iloc[part.table["order"].to_numpy()] for part in parts)  # type: ignore[union-attr]
+        return first, second
+    columns = _output_columns(entries)
+    return _as_given(parts[0], columns), _as_given(parts[1], columns)
+
+
+def _timeline(table: pa.Table) -> Timeline:
+    return (
+        Timeline.of(table["time"].to_numpy())
+        if "time" in table.schema.names
+        else Timeline.total([])
+    )
+
+
+def _output_columns(entries: Data) -> list[tuple[str, str]]:
+    """Each column's key among the entries, and its name. One that was carried is as it came."""
+    present = entries.table.column_names if isinstance(entries, Entries) else entries.frame.columns
+    if not entries.naming.columns:
+        absent = ("order", "rating") if NO_VALUES in entries.description else ("order",)
+        return [(key, key) for key in present if key not in absent]
+    found = [
+        (next((key for key in keys if key in present), ""), name)
+        for name, *keys in entries.naming.columns
+    ]
+    if lost := [name for key, name in found if not key]:
+        warnings.warn(
+            f"The parts lack the columns {listing(lost)}. To keep them, split a DataFrame, or a "
+            "CSV or Parquet file.",
+            DataWarning,
+            stacklevel=4,
+        )
+    return [(key, name) for key, name in found if key]
+
+
+def _as_given(part: Data, columns: list[tuple[str, str]]) -> Any:
+    """Times that were read from text become typed ones."""
+    keys, names = zip(*columns, strict=True)
+    if not isinstance(part, Entries):
+        stamps = "timestamp_micros(CAST(round(`time` * 1e6D) AS bigint))"
+        return part.frame.selectExpr(*(stamps if k == "time" else f"`{k}`" for k in keys)).toDF(
+            *names
+        )
+    table = part.table.select(keys)
+    if "time" in keys:
+        micros = pc.round(pc.multiply(table["time"], 1e6)).cast(pa.int64())
+        table = table.set_column(keys.index("time"), "time", micros.cast(pa.timestamp("us", "UTC")))
+    return table.rename_columns(names)

@@ -1,0 +1,65 @@
+"""A fixed share of the (user, item) pairs, or of the users, in process and on Spark.
+
+Each pair has a place in [0, 1), computed from the text of its two ids alone. So a pair stays on its
+side as the data grows or is reordered, on every engine, and when ids change type. A smaller share
+is part of a larger one. Published models depend on the places at salt 0: they can never change.
+"""
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sparkfastals.core.entries import Data, SparkEntries
+from sparkfastals.core.ids import encode
+
+_PRIME = 2**31 - 1
+_CHUNK = 1 << 16
+
+
+def of_pairs(entries: Data, share: float, inside: bool, salt: int = 0) -> Data:
+    """The entries of this share of the pairs, or of the rest. Each salt gives another share."""
+    limit, salt = int(share * _PRIME), salt % _PRIME
+    if isinstance(entries, SparkEntries):
+        place = _place(_on_spark("user") + salt, _on_spark("item"))
+        # A null id is among the rest, where a fit sees it and refuses it.
+        frame = entries.frame.where((place < limit).eqNullSafe(True) == inside)
+        count = entries.count and round(entries.count * (share if inside else 1 - share))
+        return replace(entries, frame=frame, count=count)  # the count only sizes the blocks
+    table = entries.table
+    (user_sums, users), (item_sums, items) = _checksums(table["user"]), _checksums(table["item"])
+    below = np.empty(len(table), bool)
+    for start in range(0, len(table), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        below[part] = _place(user_sums[users[part]] + salt, item_sums[items[part]]) < limit
+    return replace(entries, table=table.filter(pa.array(below == inside)))
+
+
+def of_users(entries: Data, share: float) -> Data:
+    """The entries of this share of the users."""
+    limit = int(share * _PRIME)
+    if isinstance(entries, SparkEntries):
+        return replace(entries, frame=entries.frame.where(_place(_on_spark("user"), 0) < limit))
+    sums, users = _checksums(entries.table["user"])
+    return replace(entries, table=entries.table.filter(pa.array((_place(sums, 0) < limit)[users])))
+
+
+def _place(user: Any, item: Any) -> Any:
+    """Mix two CRC-32s, as int64 arrays or as Spark columns. Nothing here passes 2⁶³."""
+    mixed = (user * 1_000_000_007 + item) % _PRIME
+    mixed = (mixed * mixed + user) % _PRIME
+    return (mixed * mixed + item) % _PRIME
+
+
+def _on_spark(column: str) -> Any:
+    from pyspark.sql import functions as f
+
+    return f.crc32(f.col(column).cast("string").cast("binary"))
+
+
+def _checksums(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
+    ids, codes = encode(column)
+    texts = ids.cast(pa.large_string()).cast(pa.large_binary()).to_pylist()
+    return np.fromiter(map(zlib.crc32, texts), np.int64, len(texts)), codes

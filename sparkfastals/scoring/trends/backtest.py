@@ -1,0 +1,172 @@
+"""The choice of a blend on the latest events.
+
+The end of the log is cut into a few *windows*. For each, the events before it are fitted, and lists
+from that fit are judged on the new pairs within it: just what the model will be asked tomorrow.
+The fits go from the oldest window to the newest, each an iteration on from the one before.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from sparkfastals.core.times import Timeline, duration
+from sparkfastals.engines.base import USERS, Block
+from sparkfastals.engines.summary import Ingested
+from sparkfastals.engines.views import Until
+from sparkfastals.options import FitOptions
+from sparkfastals.scoring.panel import MOST_EVENTS, Panel, cells
+from sparkfastals.scoring.trends.counts import Counts, faded
+from sparkfastals.scoring.trends.popular import WEIGHTS
+from sparkfastals.scoring.trends.trials import Choice, Setting, Trial
+from sparkfastals.solvers.implicit import ImplicitAls
+from sparkfastals.solvers.shared.base import Monitor, Run
+from sparkfastals.solvers.shared.prepare import prepare
+
+Array = np.ndarray
+_SHARES, _FEWEST_ROWS = (0.01, 0.05), 400  # of a window: the lesser share, if it has so many rows
+_WINDOWS, _ENOUGH_ROWS = (2, 5), 20_000  # as few windows as have so many rows between them
+_MOST_PAIRS, _MOST_USERS = 6000, 2000  # of a window's panel
+_ITERATIONS = 6  # in all: one for each window but the first
+_EARLIER = 0.7  # how much a window counts, beside the one after it
+_HALF_LIVES = 4.0 ** -np.arange(1, 8)  # as shares of the log's span
+_POWERS = (0.0, 1 / 3, 2 / 3, 1.0)
+_SURE = 3  # standard errors, by which recent counts must foretell the windows better than all do
+
+
+def windows(timeline: Timeline, pairs: int) -> list[float]:
+    """The times between which they lie, ascending."""
+    share = float(np.clip(_FEWEST_ROWS / pairs, *_SHARES))
+    count = int(np.clip(math.ceil(_ENOUGH_ROWS / (share * pairs)), *_WINDOWS))
+    return sorted({timeline.end, *(timeline.before_last(share * (n + 1)) for n in range(count))})
+
+
+def choose_trend(
+    data: Ingested, options: FitOptions, monitor: Monitor
+) -> tuple[Choice, Counts] | None:
+    """With today's counts, as a `Blend` takes them. None if the latest events show no trend.
+
+    `options` have α and λ as numbers.
+    """
+    timeline = data.timeline
+    assert timeline is not None
+    half_lives = [math.inf, *(timeline.span * _HALF_LIVES).tolist()]
+    if options.half_life != "auto":
+        half_lives = [math.inf, *(duration("half_life", options.half_life) * n for n in (16, 4, 1))]
+    trials = list(_trials(data, options, half_lives, monitor))
+    if not trials:
+        return None
+    columns: Sequence[int] = range(len(half_lives))
+    if options.half_life == "auto" and not _has_trend(trials):
+        if options.trend == "auto":
+            return None
+        columns = [0]
+    weights = WEIGHTS if options.trend == "auto" else [float(options.trend)]
+    own = columns if options.half_life == "auto" else columns[-1:]
+    setting = _best(trials, weights, own, columns)
+    taken = [half_lives[at] for at in (0, setting.half_life, setting.lift_half_life)]
+    now = Counts.of(data.engine, faded(data.engine, timeline.end, taken, timeline.end), taken)
+    return Choice(setting._replace(half_life=1, lift_half_life=2), trials[-1].users), now
+
+
+def _trials(
+    data: Ingested, options: FitOptions, half_lives: list[float], monitor: Monitor
+) -> Iterator[Trial]:
+    factors, panels = None, list(_panels(data))
+    for start, panel in panels:
+        with prepare(data, options, Until(start)) as problem:
+            if not problem.entries:
+                continue
+            solver = ImplicitAls(problem, float(options.lam))
+            steps = 1 if factors else _ITERATIONS + 1 - len(panels)
+            factors = solver.start(factors or problem.zeros(), problem.rank_limit)
+            for iteration in range(steps):
+                factors, objective = solver.step(factors, iteration)
+                monitor.record("trends", Run(factors, [objective]))
+            values = faded(data.engine, start, half_lives, start)
+            yield Trial(panel, factors, Counts.of(data.engine, values, half_lives))
+
+
+def _panels(data: Ingested) -> Iterator[tuple[float, Panel]]:
+    """Each window's start, and a sample of the users who liked something new within it."""
+    engine, timeline = data.engine, data.timeline
+    assert timeline is not None
+    if len(edges := windows(timeline, data.moments.count)) < 2:
+        return
+    side = engine.distributed_side or USERS
+    rows = timeline.counts[(timeline.latest > edges[0]) & (timeline.latest <= edges[-1])].sum()
+    stride = math.ceil(rows / (len(edges) - 1) / (4 * _MOST_PAIRS))
+    users, times = _joined(engine.by_block(side, _latest, edges=edges, stride=stride))
+    chosen = []
+    for start, end in pairwise(edges):
+        own, pairs = np.unique(users[(times > start) & (times <= end)], return_counts=True)
+        history = len(own) * data.moments.count / data.shape[USERS] * len(edges)
+        excess = max(pairs.sum() / _MOST_PAIRS, len(own) / _MOST_USERS, history / MOST_EVENTS, 1)
+        chosen.append(own[(np.arange(math.ceil(len(own) / excess - 1e-9)) * excess).astype(int)])
+    everyone = np.unique(np.concatenate(chosen))
+    users, items, times, liked = _joined(engine.by_block(side, _of_users, chosen=everyone))
+    for own, (start, end) in zip(chosen, pairwise(edges), strict=True):
+        wanted = liked & (times > start) & (times <= end)
+        if len(own):
+            yield start, Panel.of(engine, own, users, items, times <= start, wanted)
+
+
+def _joined(parts: list[tuple[Array, ...]]) -> list[Array]:
+    return list(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _latest(block: Block, edges: list[float], stride: int) -> tuple[Array, ...]:
+    assert block.times is not None
+    block = block.only((block.times > edges[0]) & (block.times <= edges[-1]) & (block.values > 0))
+    users = cells(block)[0]
+    return users[users % stride == 0], np.asarray(block.times)[users % stride == 0]
+
+
+def _of_users(block: Block, chosen: Array) -> tuple[Array, ...]:
+    if block.side == USERS:
+        block = block.only(np.repeat(np.isin(block.rows, chosen), np.diff(block.indptr)))
+    else:
+        block = block.only(np.isin(block.indices, chosen))
+    return *cells(block), np.asarray(block.times), block.values > 0
+
+
+def _has_trend(trials: list[Trial]) -> bool:
+    gains = np.vstack([trial.lifts for trial in trials])[:, 1:] - 1
+    if len(gains) < 2:
+        return False
+    return bool(
+        (gains.mean(axis=0) * math.sqrt(len(gains)) > _SURE * gains.std(axis=0) + 1e-3).any()
+    )
+
+
+def _best(
+    trials: list[Trial], weights: Sequence[float], own: Sequence[int], lifts: Sequence[int]
+) -> Setting:
+    """First the half-life of the best trending list. Then all four, one step at a time."""
+
+    @functools.cache
+    def score(setting: Setting) -> float:
+        ages = enumerate(reversed(trials))
+        return sum(_EARLIER**age * float(trial.scores(setting).mean()) for age, trial in ages)
+
+    first = max(own, key=lambda column: score(Setting(WEIGHTS[-1], column)))
+    start = Setting(weights[(len(weights) - 1) // 2], first, _POWERS[2], max(first - 1, 0))
+    axes = {"half_life": own, "lift_half_life": lifts, "power": _POWERS, "weight": weights}
+    return _climb(score, start, axes)
+
+
+def _climb(
+    score: Callable[[Setting], float], spot: Setting, axes: dict[str, Sequence[float]]
+) -> Setting:
+    before = None
+    while spot != before:
+        before = spot
+        for name, values in axes.items():
+            for way in (1, -1):
+                while 0 <= (at := values.index(getattr(spot, name)) + way) < len(values):
+                    if score(moved := spot._replace(**{name: values[at]})) <= score(spot):  # type: ignore[arg-type]
+                        break
+                    spot = moved
+    return spot

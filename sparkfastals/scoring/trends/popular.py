@@ -1,0 +1,52 @@
+"""For a thin log: how much to lean on the most popular items."""
+
+import logging
+import math
+import warnings
+
+import numpy as np
+
+from sparkfastals.core.arrays import SideArray
+from sparkfastals.errors import DataWarning
+from sparkfastals.scoring.panel import Panel
+from sparkfastals.scoring.trends.counts import Counts
+from sparkfastals.scoring.trends.trials import Choice, Setting, Trial
+from sparkfastals.solvers.shared.problem import Factors
+
+_log = logging.getLogger(__name__)
+WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # at the last, factors only break ties
+_SURE = 2.0  # standard errors
+_FEWEST_USERS = 100  # of a panel; fewer cannot tell one list from another
+
+
+def choose_popular(panel: Panel, factors: Factors, counts: SideArray, ndcg: float) -> Choice | None:
+    """None if the fit, whose lists score `ndcg`, surely beats the most popular items alone."""
+    if len(panel.users) < _FEWEST_USERS:
+        return None
+    popular = panel.popular_ndcg(counts)
+    # A user's NDCG lies between 0 and 1, so its variance is less than its mean.
+    if ndcg - popular > _SURE * math.sqrt((ndcg + popular) / len(panel.users)):
+        return None
+    trial = Trial(panel, factors, Counts.unfaded(panel.data, counts))
+    plain, *blends = (trial.scores(Setting(weight)) for weight in (0, *WEIGHTS))
+    if _lead(plain, simple := trial.scores(Setting(1e6))) > _SURE:
+        return None
+    best = int(np.argmax([scores.mean() for scores in blends]))
+    if _lead(blends[best], simple) > _SURE:
+        _log.info("The log is thin, so the lists lean on the most popular items.")
+    else:
+        best = -1
+        warnings.warn(
+            "The fit found no tastes that beat the most popular items on held-out events (NDCG "
+            f"{ndcg:.3g} against {popular:.3g}), so the lists are mostly those items. It takes "
+            "more events for each user. trend=0 (--trend 0) keeps the fit's own lists.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return Choice(Setting(WEIGHTS[best]), panel.users)
+
+
+def _lead(scores: np.ndarray, other: np.ndarray) -> float:
+    """Of one list over another for the same users, in standard errors."""
+    gains = scores - other
+    return float(gains.mean() * math.sqrt(len(gains)) / (gains.std() or 1.0))
