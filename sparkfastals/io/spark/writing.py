@@ -1,6 +1,7 @@
 """A Spark DataFrame to one file, in its row order, without holding it on the driver."""
 
 import contextlib
+import inspect
 import json
 import os
 import re
@@ -88,7 +89,9 @@ def _columns_in(place: Location) -> list[str]:
 def _empty(frame: Any) -> pa.Table:
     from pyspark.sql.pandas.types import to_arrow_schema
 
-    return pa.schema((f.name, f.type) for f in to_arrow_schema(frame.schema)).empty_table()
+    zoned = "timezone" in inspect.signature(to_arrow_schema).parameters  # only in later pysparks
+    schema = to_arrow_schema(frame.schema, **{"timezone": "UTC"} if zoned else {})  # type: ignore[arg-type]
+    return pa.schema((f.name, f.type) for f in schema).empty_table()
 
 
 def _write_parts_and_join(frame: Any, path: PathLike, place: Location) -> None:
@@ -110,7 +113,8 @@ def _write_parts_and_join(frame: Any, path: PathLike, place: Location) -> None:
             )
         for name in sorted(parts, key=_part_order):
             with place.filesystem.open_input_file((staging / name).path) as file:
-                for batch in parquet.ParquetFile(file).iter_batches(1 << 18):
+                reader = parquet.ParquetFile(file, coerce_int96_timestamp_unit="us")
+                for batch in reader.iter_batches(1 << 18):
                     yield pa.Table.from_arrays(batch.columns, empty.column_names).cast(empty.schema)
 
     try:
