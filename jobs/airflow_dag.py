@@ -47,4 +47,14 @@ with DAG(
         append_env=True,
         trigger_rule="none_failed",
     )
-    retrain >> score
+    # A refusal only skips `retrain`. This task fails, and the DAG with it, once refusals in a row
+    # or the published model's age reach the job file's max_refusals or max_age.
+    check = BashOperator(
+        task_id="check",
+        bash_command='exec "$SPARKFASTALS" retrain --config "$JOB" --check',
+        env=ENVIRONMENT,
+        append_env=True,
+        trigger_rule="none_failed",
+        retries=0,
+    )
+    retrain >> [score, check]

@@ -3,7 +3,7 @@
     python scripts/check_airflow.py [ENVIRONMENT]
 
 Run it with the Python that has sparkfastals. It installs Airflow into ENVIRONMENT (by default
-.venv-airflow), and runs the DAG twice: once to publish, and once with a model that is rejected.
+.venv-airflow), and runs the DAG three times: to publish, to reject a model, and to stall.
 """
 
 import json
@@ -19,14 +19,15 @@ RUN_DAG = """
 import json
 from airflow_dag import dag
 run = dag.test()
-print("STATES", json.dumps({task.task_id: task.state for task in run.get_task_instances()}))
+states = {task.task_id: task.state for task in run.get_task_instances()}
+print("STATES", json.dumps(states | {"DAG": run.state}))
 """
 
 
 def write_job(folder: Path, penalty: float) -> Path:
     tables = {
         "fit": {"input": str(folder / "train.parquet"), "rank": 16, "lambda": penalty},
-        "retrain": {"store": str(folder / "store")},
+        "retrain": {"store": str(folder / "store"), "max_refusals": 2},
         "predict": {
             "model": str(folder / "store"),
             "pairs": str(folder / "test.parquet"),
@@ -43,7 +44,7 @@ def write_job(folder: Path, penalty: float) -> Path:
 def run_dag(python: Path, environment: dict[str, str]) -> dict[str, str]:
     done = subprocess.run([python, "-c", RUN_DAG], env=environment, capture_output=True, text=True)
     states = [line for line in done.stdout.splitlines() if line.startswith("STATES ")]
-    if not states or "failed" in states[0]:
+    if not states:
         sys.exit(done.stdout + done.stderr)
     return json.loads(states[0].removeprefix("STATES "))
 
@@ -67,15 +68,23 @@ def main() -> None:
         }
         migrate = [python, "-m", "airflow", "db", "migrate"]
         subprocess.run(migrate, env=environment, check=True, stdout=subprocess.DEVNULL)
-        for penalty, expected in ((10, "success"), (1e6, "skipped")):
+        nights = (10, "success", "success"), (1e6, "skipped", "success"), (1e6, "skipped", "failed")
+        for penalty, retrained, checked in nights:
             write_job(folder, penalty)
             states = run_dag(python, environment)
             print(f"λ = {penalty:g}: {states}")
-            assert states == {"retrain": expected, "score": "success"}
+            assert states == {
+                "retrain": retrained,
+                "score": "success",
+                "check": checked,
+                "DAG": checked,
+            }
             (folder / "scores.csv").unlink()
         runs = [json.loads(file.read_text()) for file in (folder / "store" / "runs").iterdir()]
-        assert sorted(run["status"] for run in runs) == ["published", "rejected"]
-    print("The DAG published one model, rejected a worse one, and scored both times.")
+        assert sorted(run["status"] for run in runs) == ["published", "rejected", "rejected"]
+    print(
+        "The DAG published one model, skipped a worse one, failed at the stall, and always scored."
+    )
 
 
 if __name__ == "__main__":

@@ -73,7 +73,7 @@ def _table(given: Any, name: str) -> pa.Table:
 def _encoded(table: pa.Table, columns: list[encoding.Column], name: str) -> Features:
     known, places = ids.encode(ids.as_ids(table.column(0), f"{name[:-1]} id"))
     values = encoding.encode(table, columns, _title(name))
-    return Features(known, values[np.argsort(places)], columns)
+    return Features(known, values[np.argsort(places)], columns, table)
 
 
 def for_rows(features: Features | None, data: Ingested, side: int) -> distributed.Tall:

@@ -82,11 +82,13 @@ def _check_retrain(values: Values, options: FitOptions) -> None:
 
     policy = build(Policy, values)
     rollback = values["rollback"] or values["rollback_to"] is not None
-    check_actions(force=values["force"], history=values["history"], rollback=rollback)
+    check_actions(
+        force=values["force"], history=values["history"], check=values["check"], rollback=rollback
+    )
     for name in ("run_id", "rollback_to"):
         if values[name] == "":
             raise InputError(f"--{name.replace('_', '-')} is empty. Name a run, or leave it out.")
-    if values["history"] or rollback:
+    if values["history"] or values["check"] or rollback:
         return
     if not values["source"]:
         raise InputError("There is no input. Set `input` in the job file's [fit], or give --input.")

@@ -15,11 +15,11 @@ from sparkfastals.cli.session import Where, engine_options, spark_options
 from sparkfastals.errors import InputError, require
 from sparkfastals.ops.retraining.policy import METRICS, Policy
 
-NOT_PUBLISHED = 3
+NOT_PUBLISHED, STALLED = 3, 1
 
 
 _POLICY: dict[str, tuple[Any, str]] = {
-    "--holdout": (float, "The share of pairs kept out of training, to compare on."),
+    "--holdout": (float, "The share of pairs kept out of training, if there are no times."),
     "--metric": (click.Choice(METRICS), "What is compared. [default: rmse; implicit: ndcg]"),
     "--top": (int, "Implicit: the length of the lists that are judged."),
     "--margin": (float, "How much worse the new model may be. [default: 0.01; implicit: 0.1]"),
@@ -28,8 +28,9 @@ _POLICY: dict[str, tuple[Any, str]] = {
     "--min-entries": (int, "Never publish a model trained on fewer entries."),
     "--max-decay": (float, "How much worse than on record. [default: 0.05; implicit: 0.2]"),
     "--max-gain-loss": (float, "What share of the gain over a baseline may go."),
-    "--max-shrink": (float, "What share of the entries, users or items may go."),
-    "--max-unknown": (float, "What share of the known ids may give way to new ones."),
+    "--max-shrink": (float, "What share of the rows, users, items or features may go."),
+    "--max-growth": (float, "How many new rows may come at once, as a share of the old."),
+    "--max-unknown": (float, "What share of the rows may come from unexpected new ids."),
     "--max-shift": (float, "How far the ratings' mean and spread may move, in spreads."),
     "--max-mismatch": (
         float,
@@ -37,6 +38,8 @@ _POLICY: dict[str, tuple[Any, str]] = {
         "[default: 0.25; implicit: 0.5]",
     ),
     "--lookback": (int, "How many versions' records to judge by; 0 for none."),
+    "--max-refusals": (int, "So many refusals in a row are a stall."),
+    "--max-age": (str, "So is a published model older than this, such as 3d."),
     "--keep": (int, "How many versions to keep."),
     "--warm-start/--no-warm-start": (bool, "Start from the published model."),
 }
@@ -60,6 +63,7 @@ policy_options = flags.grouped(
 @policy_options
 @click.option("--force", is_flag=True, help="Publish despite the checks, and record that.")
 @click.option("--history", is_flag=True, help="List the store's runs and rollbacks, and stop.")
+@click.option("--check", is_flag=True, help="Exit with 1 if retraining has stalled, and stop.")
 @click.option("--rollback", is_flag=True, help="Publish the previous version again, and stop.")
 @click.option("--rollback-to", metavar="RUN_ID", help="Publish that kept version again, and stop.")
 @click.option("--mlflow-experiment", metavar="NAME", help="Log each run to this experiment.")
@@ -79,6 +83,7 @@ def retrain(
     policy: Policy,
     force: bool,
     history: bool,
+    check: bool,
     rollback: bool,
     rollback_to: str | None,
     mlflow_experiment: str | None,
@@ -93,7 +98,8 @@ def retrain(
     from sparkfastals.ops.retraining.journal import new_run_id
     from sparkfastals.ops.retraining.store import Store
 
-    check_actions(force=force, history=history, rollback=rollback or rollback_to is not None)
+    rolling_back = rollback or rollback_to is not None
+    check_actions(force=force, history=history, check=check, rollback=rolling_back)
     if run_id == "":
         raise InputError("--run-id is empty. Give the run a name, or leave the flag out.")
     if rollback_to == "":
@@ -101,7 +107,9 @@ def retrain(
     store = Store(path)
     if history:
         return _list(store, as_json)
-    if rollback or rollback_to:
+    if check:
+        return _check(store, policy, as_json)
+    if rolling_back:
         done = store.roll_back(rollback_to)
         facts = {"status": done["status"], "run_id": done["restored"]}
         return flags.emit(facts | {"withdrawn": done["withdrawn"]}, as_json)
@@ -131,20 +139,47 @@ def retrain(
         click.echo(f"The run {run_id} has already finished, so nothing is done again.", err=True)
     else:
         _log(mlflow_experiment, outcome.record, store, outcome.folder)
-    _report(outcome.record, as_json)
+    _report(outcome.record, policy, as_json)
 
 
-def _report(record: dict[str, Any], as_json: bool) -> None:
-    from sparkfastals.ops.retraining.journal import REJECTED
+def _report(record: dict[str, Any], policy: Policy, as_json: bool) -> None:
+    from sparkfastals.ops.retraining.journal import REJECTED, was_overruled
+    from sparkfastals.ops.retraining.verdict import stall
 
     flags.emit(record if as_json else _brief(record), as_json)
     reasons = "".join(f"\n- {one}" for one in record.get("objections") or [record["reason"]])
-    if record.get("forced"):
-        click.echo(f"The new model is published by --force, although:{reasons}", err=True)
-    if record["status"] == REJECTED:
-        remedy = f"If the change is meant, add --force --run-id {shlex.quote(record['run_id'])}."
-        click.echo(f"The new model is not published:{reasons}\n{remedy}", err=True)
-        click.get_current_context().exit(NOT_PUBLISHED)
+    if was_overruled(record):
+        why = "by --force" if record["forced"] else "since the change has lasted"
+        click.echo(f"The new model is published {why}, although:{reasons}", err=True)
+    if record["status"] != REJECTED:
+        return
+    outlook = "If the data stays like this, the gate follows it by itself on the third night."
+    if record.get("needs_force", True):
+        outlook = "The gate will not follow this by itself: it needs mending, or --force."
+    remedy = f"If the change is meant, add --force --run-id {shlex.quote(record['run_id'])}."
+    click.echo(f"The new model is not published:{reasons}\n{outlook}\n{remedy}", err=True)
+    if "refusals_in_a_row" in record and (
+        alarm := stall(record["refusals_in_a_row"], record["published_age_hours"], policy)
+    ):
+        click.echo(f"warning: {alarm}", err=True)
+    click.get_current_context().exit(NOT_PUBLISHED)
+
+
+def _check(store: Any, policy: Policy, as_json: bool) -> None:
+    from sparkfastals.ops.retraining.verdict import age_in_hours, stall
+
+    current = (pointer := store.pointer()) and pointer.current
+    refusals = store.journal.refusals(current and current.record)
+    if not (current or refusals):
+        raise InputError(f"Nothing was published or refused in {store.root}. Check --store.")
+    hours = current and age_in_hours(current)
+    alarm = stall(len(refusals), hours, policy)
+    facts = {"refusals_in_a_row": len(refusals), "published_age_hours": hours}
+    flags.emit({"current": current and current.run_id, **facts, "stalled": bool(alarm)}, as_json)
+    if alarm:
+        last = f" The last refusal: {refusals[-1]['reason']}." if refusals else ""
+        click.echo(f"error: {alarm}{last}", err=True)
+        click.get_current_context().exit(STALLED)
 
 
 def check_actions(**actions: bool) -> None:
@@ -152,7 +187,7 @@ def check_actions(**actions: bool) -> None:
     if len(asked) > 1:
         raise InputError(f"{' and '.join(asked)} do different things. Give only one.")
     source = click.get_current_context().get_parameter_source
-    for name in ("force", "history"):
+    for name in ("force", "history", "check"):
         if actions[name] and source(name) == ParameterSource.DEFAULT_MAP:
             raise InputError(
                 f"`{name}` in a job file would hold for every night. Remove it, and give --{name} "
@@ -209,7 +244,7 @@ def _row(record: dict[str, Any]) -> dict[str, Any]:
     return {
         "time (UTC)": record["time"][:19].replace("T", " "),
         "run": record["run_id"],
-        "status": "forced" if record.get("forced") else record["status"],
+        "status": next(filter(record.get, ("forced", "followed")), record["status"]),
         "metric": record.get("metric"),
         **_metrics(record),
         **{name: record.get("fit", {}).get(name) for name in ("entries", "users", "items")},
@@ -219,6 +254,6 @@ def _row(record: dict[str, Any]) -> dict[str, Any]:
 def _note(record: dict[str, Any]) -> str | None:
     if "restored" in record:
         return f"restored {record['restored']}, withdrew {', '.join(record['withdrawn']) or 'none'}"
-    if record.get("forced"):
-        return f"forced, although {'; '.join(record['objections'])}"
+    for how in filter(record.get, ("forced", "followed")):
+        return f"{how}, although {'; '.join(record['objections'])}"
     return record["reason"] and f"{record['status']}: {record['reason']}"

@@ -10,7 +10,7 @@ from sparkfastals.core.locations import Location
 from sparkfastals.errors import InputError
 
 FORMAT = "sparkfastals store"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 POINTER = "current.json"
 VERSIONS = "versions"
 FOLDER_NAME = re.compile(r"(\d{8}T\d{6}Z)-[0-9a-f]{12}")
@@ -26,9 +26,10 @@ class Version:
     replaced: str | None  # the run that was published before this one
     record: dict[str, Any]  # the run's metrics
     sample: str = ""  # of its data's rows, as packed hashes
+    pairs: str = ""  # a sample of its data's pairs: see ops/retraining/changes.py
 
     def __post_init__(self) -> None:
-        if not FOLDER_NAME.fullmatch(self.folder) or not 0 < self.unseen < 1:
+        if not FOLDER_NAME.fullmatch(self.folder) or not 0 <= self.unseen < 1:
             raise ValueError(f"the entry of {self.run_id!r} is not valid")
 
 

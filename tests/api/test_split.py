@@ -4,7 +4,7 @@ import pytest
 
 import sparkfastals as sf
 from sparkfastals.core.entries import Entries
-from sparkfastals.ops.retraining import holdout
+from sparkfastals.core.pairs import of_pairs
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def test_by_pairs_no_pair_is_in_both_and_the_seed_chooses(log):
     assert len(test.index.intersection(sf.split(log, 0.25, seed=1)[1].index)) < 200
     # Retraining holds out pairs of its own, and must still find some.
     table = sf.split({"user": log.user, "item": log.sku}, 0.25)[0]
-    assert len(holdout.held_out(Entries(table, "train"), 0.2).table) > 200
+    assert len(of_pairs(Entries(table, "train"), 0.2, inside=True).table) > 200
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])

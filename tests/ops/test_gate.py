@@ -4,43 +4,21 @@ import json
 import re
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
 import sparkfastals as sf
 from sparkfastals.core import synthetic
 from sparkfastals.core.entries import Entries
-from sparkfastals.ops.retraining import holdout, training
-from sparkfastals.ops.retraining.training import TrainingJob
-from sparkfastals.options import FitOptions
-from tests.ops import nights
+from sparkfastals.core.pairs import of_pairs
+from sparkfastals.ops.retraining import training
 from tests.ops.project import USELESS, rated
 
 
-@pytest.fixture(scope="module")
-def first_nights(tmp_path_factory):
-    """For ratings and for events: a store with one version, the timeline and the job."""
-    ratings = synthetic.ratings(400, 400, 40_000, 4, 0.4, 1).to_pandas()
-    events = synthetic.events(1000, 600, 60_000, 8, 1)[0].to_pandas().assign(rating=1.0)
-    found = {}
-    for implicit, entries, more in (
-        (False, ratings, {"rank": 6}),
-        (True, events, {"rank": 8, "alpha": 3}),
-    ):
-        store, timeline = tmp_path_factory.mktemp("store"), nights.Timeline(entries)
-        job = TrainingJob(FitOptions(lam=8, implicit=implicit, **more))
-        nights.retrain(store, "first", timeline.yesterday, job)
-        found[implicit] = store, timeline, job
-    return found
-
-
-@pytest.mark.parametrize(
-    ("implicit", "kind"), [(one, kind) for one in (False, True) for kind in nights.kinds(one)]
-)
-def test_each_kind_of_night(first_nights, tmp_path, implicit, kind):
-    (first, timeline, job), (make, good) = first_nights[implicit], nights.kinds(implicit)[kind]
-    record = nights.last_record(first, tmp_path / "store", make, timeline, job)
-    assert record["status"] == ("published" if good else "rejected"), record["reason"]
+def parts(table):
+    """Those that are trained on, and those that are held out."""
+    return [of_pairs(Entries(table, "test"), 0.05, inside).table for inside in (False, True)]
 
 
 EVENTS = "--implicit", "--alpha", 3, "--rank", 4
@@ -55,9 +33,7 @@ def test_events_are_judged_by_their_lists(project, monkeypatch):
         in project.retrain("a", *EVENTS, "--min-score", 0.99, code=3)["reason"]
     )
     record = project.retrain("a", *EVENTS, "--top", 5)
-    seen, test = (
-        part(Entries(log, "test"), 0.05).table for part in (holdout.training, holdout.held_out)
-    )
+    seen, test = parts(log)
     expected = sf.evaluate(sf.load(project.store), test, k=5, exclude=seen)
     assert (record["metric"], record["new"]) == ("ndcg", expected)
     assert record["baseline"]["ndcg"] == expected["popular_ndcg"]
@@ -99,7 +75,7 @@ def test_weights_reach_the_fit(project, ratings, same):
     table = ratings.append_column("weight", pa.array(1.0 + np.arange(len(ratings)) % 3))
     project.receive(table)
     project.retrain("a", "--weight-col", "weight")
-    seen = holdout.training(Entries(table, "test"), 0.05).table
+    seen = parts(table)[0]
     assert same(sf.load(project.store), sf.fit(seen, rank=16, lam=8, weight_col="weight"))
 
 
@@ -134,11 +110,7 @@ def test_a_rejection_names_what_moved_and_settings_that_allow_it(project, rating
 
 
 def test_the_baseline_is_damped_biases(project, ratings):
-    data = Entries(ratings, "test")
-    (users, items, actual), test = (
-        [column.to_numpy() for column in part(data, 0.05).table.columns]
-        for part in (holdout.training, holdout.held_out)
-    )
+    (users, items, actual), test = ([c.to_numpy() for c in part.columns] for part in parts(ratings))
     mean, by_item = actual.mean(), np.zeros(120)
     for _ in range(50):
         by_user = np.bincount(users, actual - mean - by_item[items], 400)
@@ -157,7 +129,10 @@ def test_slow_decay_is_caught_and_an_allowed_one_is_not_held_against_later_runs(
         project.receive(ratings[: 16_000 - 1100 * night])
         project.retrain(night, "--margin", 0.1)
     project.receive(ratings[:12_700])
-    assert "since the run 0 (--max-shrink" in project.retrain(3, "--margin", 0.1, code=3)["reason"]
+    assert (
+        "rows have gone on each of 3 nights"
+        in project.retrain(3, "--margin", 0.1, code=3)["reason"]
+    )
     project.retrain(3, "--margin", 0.1, "--lookback", 2)
     project.retrain(4)
 
@@ -168,6 +143,7 @@ def test_a_record_of_the_first_format_is_judged_by_what_it_has(project, ratings,
     pointer = json.loads((project.store / "current.json").read_text())
     for key in ("began", "data", "span", "baseline", "options", "policy", "objections", "forced"):
         del pointer["versions"][0]["record"][key]
+    del pointer["versions"][0]["pairs"]
     (project.store / "current.json").write_text(json.dumps(pointer))
     project.receive(rated(ratings, spoil(values(ratings))))
     project.retrain("bad", code=3)
@@ -188,7 +164,7 @@ def test_a_forced_run_is_recorded_and_sets_the_new_standard(project, ratings):
     assert "add --force --run-id percent" in project.run("--run-id", "percent", code=3).stderr
     forced = project.retrain("percent", "--force")
     assert (forced["status"], forced["forced"]) == ("published", True)
-    assert "the mean of the ratings" in forced["objections"][0]
+    assert "the mean of the ratings" in str(forced["objections"])
     assert sf.load(project.store).mean > 50
     assert not project.retrain("next", "--force", "--margin", 1)["forced"]  # it overruled nothing
     listed = project.run("--history").stdout
@@ -199,7 +175,7 @@ def test_a_forced_run_is_recorded_and_sets_the_new_standard(project, ratings):
         ("next", "published"),
     ]
     assert f"{forced['new']['rmse']:.6g}" in listed
-    assert "percent: forced, although the mean" in listed
+    assert "percent: forced, although the ratings" in listed
 
 
 def test_a_rejected_id_runs_again_once_its_input_has_changed(project, ratings):
@@ -272,3 +248,54 @@ def test_the_history_outlasts_a_lost_and_a_damaged_record(project):
     assert project.history() == records
     records.append(project.retrain("c", "--keep", 1))
     assert project.history() == records
+
+
+def test_rows_of_weight_zero_are_not_judged(project, ratings):
+    trusted = ratings.append_column("trust", pa.array(np.ones(len(ratings))))
+    project.receive(trusted)
+    first = project.retrain("a", "--weight-col", "trust")
+    spam = rated(trusted, values(ratings) * 9).set_column(
+        3, "trust", pa.array(np.zeros(len(ratings)))
+    )
+    project.receive(pa.concat_tables([trusted, spam.cast(trusted.schema)]))
+    second = project.retrain("b", "--weight-col", "trust")
+    assert (second["data"], second["old"]) == (first["data"], first["new"])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "what"),
+    [
+        (lambda t: t.assign(age=t.age + 1), None),
+        (lambda t: t[:420], "the ids in the user features fell from 500 to 420"),
+        (lambda t: t.assign(age=np.nan), "no longer have usable values of 'age'"),
+        (lambda t: t.assign(user=t.user.to_numpy()[::-1]), "of the cells of the user features"),
+    ],
+)
+def test_the_features_are_checked(project, tmp_path, spoil, what):
+    rng, file = np.random.default_rng(0), tmp_path / "users.csv"
+    table = pd.DataFrame(rng.integers(18, 80, (500, 3)), columns=["age", "height", "score"])
+    flags = "--method", "bayes", "--rank", 2, "--max-iter", 8, "--user-features", file
+    flags += "--lambda", "auto", "--margin", 0.2
+    table.insert(0, "user", range(500))
+    table.to_csv(file, index=False)
+    project.retrain("a", *flags)
+    spoil(table).to_csv(file, index=False)
+    assert (what or "") in (project.retrain("b", *flags, code=3 if what else 0)["reason"] or "")
+
+
+def test_a_stall_is_in_the_record_and_fails_the_check(project, ratings):
+    project.retrain("good")
+    assert project.retrain("x", "--check")["stalled"] is False
+    assert "--max-age is 0.01s" in project.run("--check", "--max-age", "0.01s", code=1).stderr
+    for night in range(1, 4):
+        project.receive(ratings[: 9000 + night])
+        said = project.run("--run-id", night, code=3).stderr
+        assert ("has stalled" in said, "mending, or --force" in said) == (night == 3, True)
+    record = project.retrain(3, code=3)
+    assert (record["refusals_in_a_row"], record["needs_force"]) == (3, True)
+    assert 0 < record["published_age_hours"] < 1
+    assert "3 runs in a row" in project.run("--check", code=1).stderr
+    project.run("--check", "--max-refusals", 4)
+    project.receive(ratings)
+    assert project.retrain("mended")["refusals_in_a_row"] == 0
+    assert project.retrain("x", "--check")["refusals_in_a_row"] == 0

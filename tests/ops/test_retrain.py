@@ -12,8 +12,9 @@ import pytest
 import sparkfastals as sf
 from sparkfastals.core import memory
 from sparkfastals.core.entries import Entries
+from sparkfastals.core.pairs import of_pairs
 from sparkfastals.model import sides
-from sparkfastals.ops.retraining import holdout, training
+from sparkfastals.ops.retraining import training
 from sparkfastals.ops.retraining import store as stores
 from sparkfastals.ops.retraining.store import Store
 from sparkfastals.scoring.spark import keeping
@@ -25,7 +26,7 @@ STORED = ROOT / "tests" / "stored"
 
 def held_out(table, share=0.05):
     named = table.rename_columns(["user", "item", "rating"])
-    return holdout.held_out(Entries(named, "test"), share).table
+    return of_pairs(Entries(named, "test"), share, inside=True).table
 
 
 def test_more_data_gives_a_better_model_which_is_published(project, ratings):
@@ -201,7 +202,7 @@ def test_a_folder_with_other_things_in_it_is_not_taken_over(project, run, models
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version": 2', '"format_version": 3', "from a newer sparkfastals"),
+        ('"format_version": 3', '"format_version": 4', "from a newer sparkfastals"),
         ('"versions"', "", "current.json is damaged"),
         ('"folder": "', '"folder": "../../', "current.json is damaged"),
     ],
@@ -223,7 +224,7 @@ def test_a_store_of_the_first_format_still_works(project):
     assert sf.load(project.store).lam == 2
     project.receive(pyarrow.csv.read_csv(STORED / "ratings.csv"))
     assert project.retrain("third", "--lambda", 2)["warm_start"] == "first"
-    assert [record["format_version"] for record in project.history()] == [1, 1, 2, 2]
+    assert [record["format_version"] for record in project.history()] == [1, 1, 3, 3]
 
 
 def test_a_store_of_the_second_format_still_works(project):
@@ -241,6 +242,19 @@ def test_a_store_of_the_second_format_still_works(project):
     project.receive(table)
     assert project.retrain("c", *flags)["compared_with"] == "first"
     assert project.kept() == ["c", "first"]
+
+
+def test_a_store_of_the_third_format_still_works(project):
+    shutil.copytree(STORED / "store-3", project.store)
+    table = pyarrow.csv.read_csv(STORED / "ratings.csv")
+    table = table.append_column("time", pyarrow.array(1.7e9 + 3600 * np.arange(len(table))))
+    assert project.retrain("x", "--check")["refusals_in_a_row"] == 1
+    flags = "--lambda", 2, "--time-col", "time"
+    project.receive(table.take(np.flatnonzero(np.arange(len(table)) % 3)))
+    assert "and not the oldest" in project.retrain("a", *flags, code=3)["reason"]
+    project.receive(table)
+    record = project.retrain("b", *flags)
+    assert (record["compared_with"], record["changes"]["kept"]) == ("first", 1)
 
 
 def test_everything_on_s3_and_no_secret_anywhere(run, bucket, project, same):

@@ -8,12 +8,14 @@ import warnings
 from datetime import datetime, timezone
 from typing import Any
 
+from pyarrow import fs
+
 from sparkfastals._version import __version__
 from sparkfastals.core.locations import Location
 from sparkfastals.errors import DataWarning, InputError
 
 RUNS = "runs"
-RECORD_FORMAT = 2
+RECORD_FORMAT = 3
 PUBLISHED, REJECTED, FAILED, ROLLED_BACK = "published", "rejected", "failed", "rolled back"
 _WEIGHT = {PUBLISHED: 2, REJECTED: 1}
 
@@ -46,15 +48,43 @@ class Journal:
         if record is not present:
             (self._folder / f"{name}.json").write(_encode(record))
 
-    def all(self) -> list[Record]:
+    def refusals(self, published: Record | None) -> list[Record]:
+        """The latest attempt of each run that was rejected since the last publication or rollback.
+
+        Files that are older than the published version's own are not read.
+        """
+        folder, runs = self._folder, {}
+        found = folder.filesystem.get_file_info(fs.FileSelector(folder.path, allow_not_found=True))
+        own = published and f"{file_name(published['run_id'])}.json"
+        since = next((info.mtime_ns or 0 for info in found if info.base_name == own), 0)
+        names = [info.base_name for info in found if (info.mtime_ns or since) >= since]
+        for record in sorted(self.all(names), key=lambda record: record["time"]):
+            if record["status"] == REJECTED and not (
+                published and record["time"] < published["time"]
+            ):
+                runs[record["run_id"]] = record
+            elif record["status"] != FAILED:
+                runs.clear()
+        return list(runs.values())
+
+    def all(self, names: list[str] | None = None) -> list[Record]:
         records = []
-        for name in self._folder.children():
+        for name in self._folder.children() if names is None else names:
             if name.endswith(".json") and (record := _parse(self._folder / name)):
                 records.append(record)
             elif name.endswith(".json"):
                 message = f"{self._folder / name} is damaged, and is left out."
                 warnings.warn(message, DataWarning, stacklevel=2)
         return records
+
+
+def digest_of(record: Record) -> str | None:
+    return record.get("data", {}).get("digest")
+
+
+def was_overruled(record: Record) -> bool:
+    """Whether it was published despite objections."""
+    return bool(record.get("forced") or record.get("followed"))
 
 
 def _encode(record: Record) -> bytes:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from sparkfastals.core.kinds import Kind
+from sparkfastals.core.times import duration
 from sparkfastals.errors import InputError
 from sparkfastals.options import check_choice, check_integer, check_number
 
@@ -14,7 +15,8 @@ METRICS = (*ERRORS, *SCORES)
 _FOR_RATINGS = {"metric": "rmse", "margin": 0.01, "max_decay": 0.05, "max_mismatch": 0.25}
 _FOR_EVENTS = {"metric": "ndcg", "margin": 0.1, "max_decay": 0.2, "max_mismatch": 0.5}
 _LIMITS = (
-    "max_error min_score max_decay max_gain_loss max_shrink max_unknown max_mismatch max_shift"
+    "max_error min_score max_decay max_gain_loss max_shrink max_growth max_unknown max_mismatch "
+    "max_shift"
 )
 
 
@@ -42,6 +44,9 @@ class Policy:
     lookback: int = 30
     keep: int = 5
     warm_start: bool = True
+    max_growth: float = 0.75
+    max_refusals: int = 3
+    max_age: str | None = None
 
     def __post_init__(self) -> None:
         check_number("--holdout", self.holdout, 0.0001, 0.5)
@@ -56,6 +61,9 @@ class Policy:
         check_integer("--min-entries", self.min_entries, 0, 2**63 - 1)
         check_integer("--lookback", self.lookback, 0, 1000)
         check_integer("--keep", self.keep, 1, 1000)
+        check_integer("--max-refusals", self.max_refusals, 1, 10**6)
+        if self.max_age is not None:
+            duration("--max-age", self.max_age)
 
     def for_kind(self, kind: Kind) -> "Policy":
         """With the defaults for this kind of model. Refuses the settings of the other kind."""

@@ -10,25 +10,29 @@ from typing import Any
 
 from sparkfastals.core.entries import Data, SparkEntries
 from sparkfastals.core.locations import redact
+from sparkfastals.core.pairs import of_pairs
+from sparkfastals.engines.summary import refuse_empty
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.model.data import ModelData, summary
 from sparkfastals.model.pointer import Pointer, Version
-from sparkfastals.ops.retraining import gate, holdout
+from sparkfastals.ops.retraining import verdict
 from sparkfastals.ops.retraining.attempts import Attempt
+from sparkfastals.ops.retraining.changes import PairSample, Tonight
+from sparkfastals.ops.retraining.gate import Objection
 from sparkfastals.ops.retraining.journal import (
     FAILED,
     PUBLISHED,
     REJECTED,
     Record,
+    digest_of,
     new_record,
     stamp,
 )
 from sparkfastals.ops.retraining.policy import Policy
-from sparkfastals.ops.retraining.samples import pack
 from sparkfastals.ops.retraining.store import Store
 from sparkfastals.ops.retraining.survey import survey
 from sparkfastals.ops.retraining.training import Fitted, TrainingJob
-from sparkfastals.ops.retraining.withdrawal import brought_back, digest_of
+from sparkfastals.ops.retraining.withdrawal import brought_back, pack
 
 Published = tuple[Version, ModelData]
 
@@ -98,7 +102,10 @@ class Retraining:
             self._digest = self._survey.facts()["digest"]
             if earlier and self._would_repeat(earlier):
                 return RunVerdict(earlier, repeated=True)
+            if not self._survey.moments.count:
+                raise refuse_empty(data.description)
             start = self._comparable(self._published()) if policy.warm_start else None
+            timed = self._survey.timed
             self._start = start[0] if start else None
             work = (
                 self._digest,
@@ -108,10 +115,10 @@ class Retraining:
             )
             attempt = Attempt(job.checkpoint, self._id, work) if job.checkpoint else None
             with job.fitted(
-                holdout.training(data, policy.holdout),
+                data if timed else of_pairs(data, policy.holdout, inside=False),
                 start[1] if start else None,
                 attempt.begin() if attempt else None,
-                self._survey.facts()["spread"],
+                judged=not timed,
             ) as fitted:
                 outcome = self._decide(fitted)
         if attempt:
@@ -122,13 +129,15 @@ class Retraining:
         return self._store.published(parted=isinstance(self._data, SparkEntries))
 
     def _comparable(self, published: Published | None) -> Published | None:
+        """Of the same kind, and not trained on the pairs that this run holds out."""
         same_kind = published and published[1].kind.reads_events == self._job.kind.reads_events
-        return published if same_kind else None
+        return published if same_kind and (self._survey.timed or published[0].unseen) else None  # type: ignore[index]
 
     @property
     def _unseen(self) -> float:
         """A warm start inherits whatever its ancestors were trained on."""
-        return min(self._policy.holdout, self._start.unseen if self._start else 1)
+        own = 0.0 if self._survey.timed else self._policy.holdout
+        return min(own, self._start.unseen if self._start else 1)
 
     def _decide(self, fitted: Fitted) -> RunVerdict:
         store, folder = self._store, None
@@ -138,7 +147,7 @@ class Retraining:
                 if (twin := store.read_run(self._id)) and twin["status"] == PUBLISHED:
                     return RunVerdict(twin, repeated=True)
                 try:
-                    record, released = self._judge(fitted, pointer, rival)
+                    record, pairs, released = self._judge(fitted, pointer, rival)
                 except Exception:
                     if store.pointer() == pointer:
                         raise
@@ -149,10 +158,9 @@ class Retraining:
                 if folder is None:
                     folder = store.stage(fitted.model)
                     stack.enter_context(store.unless_published(folder))
-                sample = pack(self._survey.sample)
-                version = Version(
-                    self._id, folder, self._unseen, record["compared_with"], record, sample
-                )
+                samples = pack(self._survey.sample), pairs.packed()
+                replaced = record["compared_with"]
+                version = Version(self._id, folder, self._unseen, replaced, record, *samples)
                 if store.pointer() == pointer:
                     store.publish(version, pointer, self._policy.keep, released)
                     store.note(record)
@@ -160,25 +168,37 @@ class Retraining:
 
     def _judge(
         self, fitted: Fitted, pointer: Pointer | None, rival: Published | None
-    ) -> tuple[Record, list[str]]:
-        """The record, and the withdrawn runs that this one brings back."""
-        record = self._measured(fitted, rival)
-        lineage = self._store.lineage(rival[0], self._policy.lookback) if rival else []
-        if rival and "span" not in lineage[0]:
-            lineage[0] = lineage[0] | {"span": _span(rival[1])}
+    ) -> tuple[Record, PairSample, list[str]]:
+        """The record, a sample for its version, and the withdrawn runs that it brings back."""
+        store, record = self._store, self._measured(fitted, rival)
+        policies = self._policy, Policy().for_kind(self._job.kind)
+        found = verdict.compare(store, record, Tonight(self._survey), rival, policies)
         returning = {
-            withdrawal.run_id: objection
+            withdrawal.run_id: Objection("withdrawn", text)
             for withdrawal in (pointer.withdrawn if pointer else ())
-            if (objection := brought_back(withdrawal, record, self._survey.sample))
+            if (text := brought_back(withdrawal, record, self._survey.sample))
         }
-        objections = [*returning.values(), *gate.objections(record, lineage)]
+        objections = [*returning.values(), *found.objections]
         if overtaken := bool(rival and self._is_overtaken_by(rival[0])):
             newer = f"the run {record['compared_with']} read its input later, and has published"
-            objections.insert(0, f"{newer} meanwhile (--force on a new attempt allows that)")
-        if objections and (overtaken or not self._force):
-            record |= {"status": REJECTED, "reason": "; ".join(objections)}
-        forced = bool(objections) and record["status"] == PUBLISHED
-        return record | {"objections": objections, "forced": forced}, list(returning)
+            objections.insert(0, Objection("overtaken", f"{newer} meanwhile"))
+        refusals = store.journal.refusals(rival and rival[0].record) if objections else []
+        refusals = [earlier for earlier in refusals if earlier["run_id"] != self._id]
+        followed = bool(objections) and verdict.gives_way(objections, record, refusals)
+        refused = bool(objections) and (overtaken or not (followed or self._force))
+        texts = [objection.text for objection in objections]
+        record |= found.facts | {
+            "status": REJECTED if refused else PUBLISHED,
+            "reason": "; ".join(texts) if refused else None,
+            "objections": texts,
+            "doubts": [objection.name for objection in objections if not objection.firm],
+            "needs_force": refused and any(objection.firm for objection in objections),
+            "forced": bool(objections) and not (refused or followed),
+            "followed": followed,
+            "refusals_in_a_row": (len(refusals) + 1) * refused,
+            "published_age_hours": rival and verdict.age_in_hours(rival[0]) if refused else 0.0,
+        }
+        return record, found.pairs, list(returning)
 
     def _is_overtaken_by(self, rival: Version) -> bool:
         """Clocks decide only between runs that overlap, so a wrong one blocks no later run."""
@@ -188,29 +208,27 @@ class Retraining:
 
     def _measured(self, fitted: Fitted, rival: Published | None) -> Record:
         data, policy, other = self._data, self._policy, self._comparable(rival)
-        share = min(self._unseen, other[0].unseen if other else 1)
-        measures = self._job.measures(fitted, other[1] if other else None, data, share, policy)
-        if measures["old"] and measures["old"]["count"] != measures["new"]["count"]:
-            raise InputError(f"{data.description} changed during the run. Retrain on a fixed copy.")
+        model, old = fitted.model, other[1] if other else None
+        if self._survey.timed:
+            measures = self._job.on_what_came_next(model, old, data, self._survey.timeline, policy)
+        else:
+            share = min(self._unseen, other[0].unseen if other else 1)
+            measures = self._job.on_held_out(fitted, old, data, share, policy)
+        shape = {"users": fitted.shape[0], "items": fitted.shape[1]}
         return new_record(self._id, PUBLISHED) | {
             "began": self._began,
             "seconds": time.perf_counter() - self._clock,
             "input": redact(data.description),
-            "data": self._survey.facts() | {"users": fitted.shape[0], "items": fitted.shape[1]},
-            "span": _span(fitted.model),
+            "data": self._survey.facts() | shape | self._job.feature_facts(),
+            "span": model.training.high - model.training.low,
             "warm_start": self._start.run_id if self._start else None,
             "compared_with": rival[0].run_id if rival else None,
-            "holdout": share,
             "metric": policy.metric,
             "margin": policy.margin,
             **measures,
             "fit": summary(fitted.model),
             **self._settings,
         }
-
-
-def _span(model: ModelData) -> float:
-    return model.training.high - model.training.low
 
 
 def _as_stored(value: dict[str, Any]) -> dict[str, Any]:

@@ -175,10 +175,10 @@ class Store:
             warnings.warn(message, DataWarning, stacklevel=2)
 
     def lineage(self, version: Version, length: int) -> list[Record]:
-        """The records of a version and of those that it replaced, back to a forced one."""
+        """The records of a version and of those before it, back to a forced one."""
         records, pointer = [version.record], self.pointer()
         while len(records) < length and not records[-1].get("forced"):
-            run_id, record = records[-1]["compared_with"], None
+            run_id, record = records[-1].get("standard", records[-1]["compared_with"]), None
             with contextlib.suppress(InputError):  # a damaged record only shortens the memory
                 kept = pointer and pointer.find(run_id)
                 record = kept.record if kept else run_id and self.journal.read(run_id)

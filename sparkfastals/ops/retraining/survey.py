@@ -1,25 +1,26 @@
-"""What one pass over the input tells, before any fit: its level, its spread and its identity.
+"""What one pass over the input tells, before any fit: its level, its identity and a sample of it.
 
-Stores keep the digest and the sample, so a row's hash can never change.
+Stores keep the digest and both samples, so the hash of a row, or of a pair, can never change.
 """
 
 import functools
-import json
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.core.entries import Data, Entries, screen
+from sparkfastals.core.entries import Data, Entries
 from sparkfastals.core.ids import encode, hash_ids
-from sparkfastals.engines.spark.workers import explain_failures
+from sparkfastals.core.times import Timeline, spell_time
+from sparkfastals.engines.scanning import scanned
 from sparkfastals.engines.summary import Moments
 from sparkfastals.kernels.hashing import hash_integers
-from sparkfastals.ops.retraining.samples import least, pack, unpack
-from sparkfastals.scoring.predictions import slices
+from sparkfastals.ops.retraining.withdrawal import least
+
+_SAMPLED_ROWS = 1 << 16  # about as many come to the driver
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,26 @@ class Survey:
 
     moments: Moments  # of the ratings, or of the logarithms of events' values
     digest: int  # the sum of the rows' hashes
-    sample: np.ndarray  # of those hashes
+    sample: np.ndarray  # the least of those hashes
+    timeline: Timeline  # empty, if there are no times
+    limit: int  # `rows` has all the rows of the pairs whose key, a hash, is at most this
+    rows: list[pa.Table]  # of key, user, item, value and any time
 
     @classmethod
-    def total(cls, parts: Iterable["Survey"]) -> "Survey":
-        return functools.reduce(cls._merge, parts, cls(Moments(), 0, np.zeros(0, np.uint64)))
-
-    def _merge(self, other: "Survey") -> "Survey":
-        return Survey(
-            Moments.total([self.moments, other.moments]),
-            (self.digest + other.digest) % 2**64,
-            least(self.sample, other.sample),
+    def total(cls, limit: int, parts: Iterable["Survey"]) -> "Survey":
+        parts = list(parts)
+        return cls(
+            Moments.total(part.moments for part in parts),
+            sum(part.digest for part in parts) % 2**64,
+            least(np.zeros(0, np.uint64), *(part.sample for part in parts)),
+            Timeline.total(part.timeline for part in parts),
+            limit,
+            [table for part in parts for table in part.rows],
         )
+
+    @property
+    def timed(self) -> bool:
+        return bool(len(self.timeline.counts))
 
     def facts(self) -> dict[str, Any]:
         moments = self.moments
@@ -49,31 +58,19 @@ class Survey:
             "level": moments.mean,
             "spread": math.sqrt(moments.squares / moments.count) if varies else 0.0,
             "digest": f"{self.digest:016x}",
-        }
+        } | ({"until": spell_time(self.timeline.end)} if self.timed else {})
 
 
 def survey(data: Data, events: bool = False) -> Survey:
-    """Rows that the fit will skip or refuse are left out."""
-    if isinstance(data, Entries):
-        return Survey.total(_of_table(part, events) for part in slices(data.table))
-    work = functools.partial(_of_partition, events)
-    with explain_failures():
-        found = data.frame.drop("order").mapInArrow(work, "survey string").collect()
-    parts = (json.loads(row.survey) for row in found)
-    return Survey.total(Survey(Moments(*m), digest, unpack(sample)) for m, digest, sample in parts)
+    count = len(data.table) if isinstance(data, Entries) else data.count or data.frame.count()
+    limit = 2 ** (64 - max(0, math.ceil(math.log2(max(count, 1) / _SAMPLED_ROWS)))) - 1
+    summarise = functools.partial(_of_table, events, limit)
+    return scanned(data, summarise, functools.partial(Survey.total, limit))[1]
 
 
-def _of_partition(events: bool, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    usable = (screen(pa.Table.from_batches([batch])).usable for batch in batches)
-    whole = Survey.total(_of_table(table, events) for table in usable)
-    text = json.dumps([astuple(whole.moments), whole.digest, pack(whole.sample)])
-    yield pa.RecordBatch.from_pydict({"survey": [text]})
-
-
-def _of_table(table: pa.Table, events: bool) -> Survey:
-    if not len(table):
-        return Survey.total([])
+def _of_table(events: bool, limit: int, table: pa.Table) -> Survey:
     hashes = hash_integers(_id_hashes(table["user"])) + _id_hashes(table["item"])
+    keys = hash_integers(hashes)
     for name in ("rating", "weight"):
         if name in table.column_names:
             with np.errstate(over="ignore"):  # engines read numbers at different widths
@@ -82,7 +79,16 @@ def _of_table(table: pa.Table, events: bool) -> Survey:
     values = table["rating"].to_numpy().astype(np.float64)
     if events:
         values = np.sign(values) * np.log1p(np.abs(values))
-    return Survey(Moments.of(values), int(hashes.sum()), least(hashes))
+    chosen = np.flatnonzero(keys <= np.uint64(limit))
+    rows = {name: table[name].take(chosen).cast(pa.large_string()) for name in ("user", "item")}
+    rows |= {"key": keys[chosen], "value": values[chosen], "time": np.zeros(len(chosen))}
+    timeline = Timeline.total([])
+    if "time" in table.column_names:
+        times = table["time"].to_numpy()
+        hashes = hash_integers(hashes ^ np.round(1000 * times).astype(np.int64).view(np.uint64))
+        timeline, rows["time"] = Timeline.of(times), times[chosen]
+    digest = int(hashes.sum())
+    return Survey(Moments.of(values), digest, least(hashes), timeline, limit, [pa.table(rows)])
 
 
 def _id_hashes(column: pa.ChunkedArray) -> np.ndarray:

@@ -1,31 +1,43 @@
-"""A run's fit, and the measures of a model on the held-out entries."""
+"""A run's fit, and its measures: on held-out pairs or, with times, on the rows that came next."""
 
 import contextlib
 import logging
+import math
+import warnings
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sparkfastals.api import features, fitting
-from sparkfastals.api.evaluating import judge_lists
+from sparkfastals.api.evaluating import NothingLiked, judge_lists
 from sparkfastals.api.observing import observe, read_entries
-from sparkfastals.core.entries import Data
+from sparkfastals.core.entries import Data, Entries, between, is_empty
+from sparkfastals.core.ids import as_ids, hash_ids, spell
 from sparkfastals.core.kinds import Kind, kind_of
 from sparkfastals.core.locations import Location
-from sparkfastals.core.pairs import of_users
+from sparkfastals.core.notes import EventsNotes
+from sparkfastals.core.pairs import of_pairs, of_users
+from sparkfastals.core.times import Timeline, spell_time
+from sparkfastals.engines.sorting import weighty
+from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.model.data import ModelData
-from sparkfastals.ops.retraining import holdout
+from sparkfastals.model.data import ModelData, known_until
 from sparkfastals.ops.retraining.policy import SCORES, Policy
 from sparkfastals.options import EngineOptions, FitOptions
 from sparkfastals.scoring.errors import evaluate
+from sparkfastals.scoring.kinds.base import Features
 from sparkfastals.tuning.checkpoint import retained
 
 _log = logging.getLogger(__name__)
 _BASELINE_ITERATIONS = 5
 _LISTED_USERS = 50_000  # about as many have their lists judged, at most
+_FEWEST_NEW_ROWS = 30  # on which to judge
+_MOST_JUDGED = 0.25  # of the rows: the rest are needed to learn from
+_DESCRIBED = 64, 24  # the ids and the columns of a table of features whose cells are remembered
 
 
 @dataclass(frozen=True)
@@ -47,13 +59,20 @@ class TrainingJob:
     user_features: Any = None
     item_features: Any = None
     _signature: str | None = None  # of those two, once they are read
+    _doing: str = "Training on"
 
     @property
     def kind(self) -> Kind:
         return kind_of(self.options)
 
     def read(self, source: Any, session: Any) -> Data:
-        return read_entries(source, self.reading, session, self.kind.reads_events)
+        """Without the rows of weight 0, which are neither fitted nor judged."""
+        data = read_entries(source, self.reading, session, self.kind.reads_events)
+        if isinstance(data, Entries):
+            return replace(data, table=weighty(data.table))
+        if "weight" not in data.frame.columns:
+            return data
+        return replace(data, frame=data.frame.where("NOT weight <=> 0"))
 
     def with_features_read(self) -> "TrainingJob":
         both = features.read_features(self.options, self.user_features, self.item_features)
@@ -65,16 +84,22 @@ class TrainingJob:
         more = {"duplicates": self.reading.duplicates, "features": self._signature}
         return vars(self.options) | more
 
+    def feature_facts(self) -> dict[str, Any]:
+        tables = {"users": self.user_features, "items": self.item_features}
+        found = {side: _facts_of(given) for side, given in tables.items() if given is not None}
+        return {"features": found} if found else {}
+
     @contextlib.contextmanager
     def fitted(
-        self, entries: Data, start: ModelData | None, checkpoint: Location | None, spread: float
-    ) -> Iterator[Fitted]:
+        self, entries: Data, start: ModelData | None, checkpoint: Location | None = None,
+        judged: bool = True,
+    ) -> Iterator[Fitted]:  # fmt: skip
         """On Spark the models may last only as long as this block."""
         with (
             retained(checkpoint) as kept,
             observe(entries, self.reading, self.engine, events=self.kind.reads_events) as data,
         ):
-            _log.info("Training on %s", data)
+            _log.info("%s %s", self._doing, data)
             model = fitting.fit_distributed(
                 data,
                 warm_start=start,
@@ -85,11 +110,11 @@ class TrainingJob:
                 **vars(self.options),
             )
             biases = None
-            if self.kind.predicts_ratings:
+            if judged and self.kind.predicts_ratings:
                 biases = fitting.fit_distributed(
                     data,
                     rank=1,
-                    lam=1e12 * (spread or 1),  # which leaves no factor
+                    lam=1e12 * model.training.unit,  # which leaves no factor
                     max_iter=_BASELINE_ITERATIONS,
                     tol=0,
                     clip=self.options.clip,
@@ -98,22 +123,106 @@ class TrainingJob:
                 )
             yield Fitted(model, biases, data.shape)
 
-    def measures(
+    def on_held_out(
         self, fitted: Fitted, rival: ModelData | None, data: Data, share: float, policy: Policy
     ) -> dict[str, Any]:
-        """`new`, `old` and `baseline` of a run's record."""
-        held_out, staging = holdout.held_out(data, share), self.engine.staging
+        """The measures in a run's record, on this share of the pairs, which neither model knows."""
+        if is_empty(test := of_pairs(data, share, inside=True)):
+            raise InputError(
+                f"No entry of {data.description} is among the {100 * share:g}% that are held out, "
+                "so a model cannot be judged. Retrain on more entries, or raise --holdout."
+            )
+        seen = of_pairs(data, share, inside=False)
+        return self._measures(fitted, rival, seen, test, policy) | {"holdout": share}
+
+    def on_what_came_next(
+        self, model: ModelData, rival: ModelData | None, data: Data, timeline: Timeline,
+        policy: Policy,
+    ) -> dict[str, Any]:  # fmt: skip
+        """The measures of a stand-in for `model`, which is fitted without the rows it is judged on.
+
+        Those are the rows since the rival was fitted. Without enough of those they are the latest,
+        which the rival has seen. It then has a stand-in too, if its options are others.
+        """
+        end = rival and known_until(rival)
+        later = timeline.counts[timeline.latest > (end or math.inf)].sum() - timeline.strays
+        if end and later >= _FEWEST_NEW_ROWS:
+            with contextlib.suppress(NothingLiked):
+                cut = max(end, timeline.before_last(_MOST_JUDGED))
+                return self._after(cut, timeline.end, data, model, rival, policy)
+        if (cut := timeline.before_last(policy.holdout)) >= timeline.end:
+            raise InputError(
+                f"All the rows of {data.description} have the same time, so no model can be judged "
+                "on what came next. Check time_col (--time-col), or leave it out."
+            )
+        if rival is None or rival.options == model.options:
+            return self._after(cut, timeline.end, data, model, None, policy)
+        with self._stand_in(rival, between(data, until=cut), None) as old:
+            return self._after(cut, timeline.end, data, model, old.model, policy)
+
+    def _after(
+        self, cut: float, end: float, data: Data, model: ModelData, rival: ModelData | None,
+        policy: Policy,
+    ) -> dict[str, Any]:  # fmt: skip
+        past, start = between(data, until=cut), rival if policy.warm_start else None
+        with self._stand_in(model, past, start) as fitted:
+            found = self._measures(fitted, rival, past, between(data, cut, end), policy)
+        return found | {"holdout": 0.0, "judged_after": spell_time(cut)}
+
+    @contextlib.contextmanager
+    def _stand_in(self, model: ModelData, past: Data, start: ModelData | None) -> Iterator[Fitted]:
+        """A fit with the settings that were chosen for `model`. It has no warnings of its own."""
+        options, chosen = model.options, model.training.notes
+        if options.lam == "auto" and model.kind.minimises and options.delta is None:
+            options = replace(options, lam=model.lam)
+        if isinstance(chosen, EventsNotes):
+            trend = chosen.blend.weight if chosen.blend else options.trend
+            options = replace(options, alpha=chosen.alpha, trend=trend)
+        job = replace(
+            self, options=options, _doing="To judge it, training without the latest rows of"
+        )
+        if not model.kind.takes_features:
+            job = replace(job, user_features=None, item_features=None)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with job.fitted(past, start) as fitted:
+                yield fitted
+
+    def _measures(
+        self, fitted: Fitted, rival: ModelData | None, seen: Data, test: Data, policy: Policy
+    ) -> dict[str, Any]:
         models = {"new": fitted.model, "old": rival, "baseline": fitted.biases}
         found: dict[str, Any] = {
-            name: model and evaluate(model, held_out, staging) for name, model in models.items()
+            name: model and evaluate(model, test, self.engine.staging)
+            for name, model in models.items()
         }
+        if found["old"] and found["old"]["count"] != found["new"]["count"]:
+            raise InputError(f"{test.description} changed during the run. Retrain on a fixed copy.")
+        found["judged_entries"] = fitted.model.training.entries
         if self.kind.predicts_ratings:
             return found
-        seen = holdout.training(data, share)
-        if (users := fitted.shape[0]) > _LISTED_USERS:
-            held_out, seen = (of_users(d, _LISTED_USERS / users) for d in (held_out, seen))
+        if (users := min(fitted.shape[0], found["new"]["count"])) > _LISTED_USERS:
+            test, seen = (of_users(part, _LISTED_USERS / users) for part in (test, seen))
         for name, model in models.items():
             if model is not None:
                 counts = {key: found[name][key] for key in ("count", "unknown")}
-                found[name] = counts | judge_lists(model, held_out, policy.top, seen, staging)
+                found[name] = counts | judge_lists(
+                    model, test, policy.top, seen, self.engine.staging
+                )
         return found | {"baseline": {name: found["new"][f"popular_{name}"] for name in SCORES}}
+
+
+def _facts_of(given: Features) -> dict[str, Any]:
+    """Its size, its usable columns, and a letter for each of some cells, under their id's hash."""
+    table, (ids, columns) = given.table, _DESCRIBED
+    assert table is not None
+    keys = hash_ids(as_ids(table.column(0)).cast(pa.large_string()))
+    chosen = np.argsort(keys)[:ids]
+    some = [
+        table.column(at).take(chosen).to_pylist() for at in range(1, table.num_columns)[:columns]
+    ]
+    cells = {
+        f"{key:016x}": "".join(chr(97 + zlib.crc32(spell(c[row]).encode()) % 26) for c in some)
+        for row, key in enumerate(keys[chosen].tolist())
+    }
+    return {"ids": len(table), "columns": [c["name"] for c in given.encoding], "cells": cells}

@@ -4,12 +4,14 @@ Tomorrow's export usually has today's fault and some new rows. So besides the da
 withdrawal keeps a sample of the rows in which that data differed from the restored version's.
 """
 
+import base64
+
 import numpy as np
 
 from sparkfastals.model.pointer import Version, Withdrawal
-from sparkfastals.ops.retraining.journal import Record
-from sparkfastals.ops.retraining.samples import covered, pack, unpack
+from sparkfastals.ops.retraining.journal import Record, digest_of
 
+SIZE = 1024  # of a sample, which is the least hashes: so samples of like data hold like rows
 _UNCHANGED = 0.9  # the share of those differences from which the data counts as the same
 
 
@@ -25,10 +27,6 @@ def withdraw(version: Version, restored: Version) -> Withdrawal:
     return Withdrawal(version.run_id, digest, pack(added), pack(removed))
 
 
-def digest_of(record: Record) -> str | None:
-    return record.get("data", {}).get("digest")
-
-
 def brought_back(withdrawal: Withdrawal, record: Record, sample: np.ndarray) -> str | None:
     """The objection, if this run repeats what was withdrawn."""
     options = withdrawal.options
@@ -42,4 +40,22 @@ def brought_back(withdrawal: Withdrawal, record: Record, sample: np.ndarray) -> 
         what = "its data still has the changes that came with"
     else:
         return None
-    return f"{what} the run {withdrawal.run_id}, which was rolled back (--force allows that)"
+    return f"{what} the run {withdrawal.run_id}, which was rolled back"
+
+
+def least(*hashes: np.ndarray) -> np.ndarray:
+    ordered = np.sort(np.concatenate(hashes))  # several times faster than `unique`
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])[:SIZE].copy()
+
+
+def covered(hashes: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Those that the sample would hold if its data had them."""
+    return hashes if len(sample) < SIZE else hashes[hashes <= sample[-1]]
+
+
+def pack(hashes: np.ndarray) -> str:
+    return base64.b64encode(hashes.astype("<u8").tobytes()).decode()
+
+
+def unpack(text: str) -> np.ndarray:
+    return np.frombuffer(base64.b64decode(text), "<u8")

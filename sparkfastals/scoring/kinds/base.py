@@ -27,6 +27,7 @@ class Features(NamedTuple):
     ids: pa.Array
     values: Array  # encoded: a row for each id
     encoding: list[dict[str, Any]]
+    table: pa.Table | None = None  # as it was read
 
 
 @dataclass(frozen=True)

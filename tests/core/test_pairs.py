@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from sparkfastals.core.entries import Entries, SparkEntries
-from sparkfastals.ops.retraining import holdout
+from sparkfastals.core.pairs import of_pairs
 
 
 def grid(users, items):
@@ -17,7 +17,7 @@ def pairs(table):
 
 
 def held_out_of(table, share):
-    return holdout.held_out(Entries(table, "test"), share).table
+    return of_pairs(Entries(table, "test"), share, inside=True).table
 
 
 def test_the_held_out_pairs_are_those_that_published_models_rely_on():
@@ -40,7 +40,7 @@ def test_a_pair_keeps_its_side_whatever_surrounds_it():
         == expected
     )
     assert pairs(held_out_of(small, 0.1)) < expected
-    assert pairs(holdout.training(Entries(small, "test"), 0.2).table) == pairs(small) - expected
+    assert pairs(of_pairs(Entries(small, "test"), 0.2, False).table) == pairs(small) - expected
 
 
 def test_every_user_and_item_loses_a_binomial_share():
@@ -57,8 +57,8 @@ def test_spark_holds_out_the_same_pairs(any_session, users):
     rows = [tuple(row.values()) for row in table.to_pylist()] + [(None, 0, 1.0)]
     entries = SparkEntries(any_session.createDataFrame(rows, table.column_names), "test")
     kept, out = (
-        {(str(row.user), str(row.item)) for row in part(entries, 0.3).frame.collect()}
-        for part in (holdout.training, holdout.held_out)
+        {(str(row.user), str(row.item)) for row in of_pairs(entries, 0.3, inside).frame.collect()}
+        for inside in (False, True)
     )
     assert out == pairs(held_out_of(table, 0.3))
     assert kept == pairs(table) - out | {("None", "0")}  # the fit sees the null id, and refuses it

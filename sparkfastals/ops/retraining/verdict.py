@@ -1,0 +1,104 @@
+"""From the gate's objections to a verdict: which version is the standard, and when to give way."""
+
+import contextlib
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from typing import Any
+
+from sparkfastals.core.times import duration, spell_duration
+from sparkfastals.errors import InputError
+from sparkfastals.model.data import ModelData
+from sparkfastals.model.pointer import Version
+from sparkfastals.ops.retraining import gate
+from sparkfastals.ops.retraining.changes import PairSample, Tonight
+from sparkfastals.ops.retraining.gate import Objection
+from sparkfastals.ops.retraining.journal import Record, digest_of, now, was_overruled
+from sparkfastals.ops.retraining.policy import Policy
+from sparkfastals.ops.retraining.store import Store
+
+PATIENCE = 2  # nights on which a change is refused, before the gate follows it
+
+
+@dataclass(frozen=True)
+class Comparison:
+    objections: list[Objection]
+    facts: dict[str, Any]  # for the record
+    pairs: PairSample  # for the new version
+    vouched: bool = True  # the rows are seen to be largely the same ones
+
+
+def compare(
+    store: Store, record: Record, tonight: Tonight, published: tuple[Version, ModelData] | None,
+    policies: tuple[Policy, Policy],
+) -> Comparison:  # fmt: skip
+    """With the published version or, if that night may have been the bad one, with the one before.
+
+    `policies` are the run's own, and the default.
+    """
+    if published is None:
+        return Comparison(gate.judge(record, [], None, *policies)[0], {}, tonight.pairs)
+
+    def against(version: Version, model: ModelData) -> Comparison:
+        lineage = store.lineage(version, policies[0].lookback)
+        lineage[0] = {"span": model.training.high - model.training.low} | lineage[0]
+        changes, pairs = None, tonight.pairs
+        if version.pairs:
+            changes, pairs = tonight.since(PairSample.unpacked(version.pairs), model)
+        objections, moves = gate.judge(record, lineage, changes, *policies)
+        facts = {"standard": version.run_id, "changes": changes and asdict(changes), "moves": moves}
+        vouched = bool(changes and (changes.in_order or changes.kept > 0.75))
+        if not was_overruled(published[0].record):
+            objections += _stale(record, published[0].record, lineage[: policies[0].lookback])
+        return Comparison(objections, facts, pairs, vouched)
+
+    found, pointer = against(*published), store.pointer()
+    if found.objections and (before := pointer and pointer.find(published[0].replaced)):
+        with contextlib.suppress(InputError, OSError):  # it may be pruned at any moment
+            second = against(before, store.open(before.folder))
+            milder = was_overruled(published[0].record) and not any(
+                o.firm for o in second.objections
+            )
+            return second if second.vouched and (milder or not second.objections) else found
+    return found
+
+
+def _stale(record: Record, published: Record, lineage: list[Record]) -> list[Objection]:
+    """An old export, delivered again."""
+    if not lineage or (digest := digest_of(record)) == digest_of(published):
+        return []
+    for same in (one for one in lineage if digest_of(one) == digest):
+        return [Objection("stale", f"its data is that of the older run {same['run_id']}")]
+    new, old = (one.get("data", {}).get("until") for one in (record, published))
+    if new and old and datetime.fromisoformat(new[:19]) < datetime.fromisoformat(old[:19]):
+        return [
+            Objection("stale", f"its data ends at {new}, and the published model's at {old}", False)
+        ]
+    return []
+
+
+def gives_way(objections: list[Objection], record: Record, refusals: list[Record]) -> bool:
+    """Whether these objections have met enough nights, each with other data, to be normal."""
+    nights = {digest_of(one): one for one in refusals if digest_of(one) != digest_of(record)}
+    earlier, names = list(nights.values()), {objection.name for objection in objections}
+    if any(objection.firm for objection in objections) or len(earlier) < PATIENCE:
+        return False
+    doubts = [set(one.get("doubts", ())) for one in earlier[-PATIENCE:]]
+    lasting = all(names & some for some in doubts) and names <= set().union(*doubts)
+    return lasting or (len(earlier) > PATIENCE and not earlier[-1].get("needs_force", True))
+
+
+def age_in_hours(version: Version) -> float:
+    return max((now() - datetime.fromisoformat(version.record["time"])).total_seconds() / 3600, 0)
+
+
+def stall(refusals: int, hours: float | None, policy: Policy) -> str | None:
+    """What to tell the operator, if retraining is beyond either of its limits."""
+    age = "nothing is published"
+    if hours is not None:
+        age = f"the published model is {spell_duration(3600 * hours)} old"
+    if refusals >= policy.max_refusals:
+        refused = f"{refusals} runs in a row were refused (--max-refusals)"
+        return f"Retraining has stalled: {refused}, and {age}."
+    if policy.max_age and (hours is None or 3600 * hours > duration("", policy.max_age)):
+        return f"Retraining has stalled: {age}, and --max-age is {policy.max_age}."
+    return None
