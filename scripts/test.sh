@@ -4,4 +4,4 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh .venv -e '.[dev]'
 PATH="$PWD/.venv/bin:$PATH"
-exec pytest -q --numprocesses 2 --dist loadfile "$@"
+exec pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"

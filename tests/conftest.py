@@ -52,6 +52,9 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.spark)
         if "connect" in sessions_of(item):
             item.add_marker(pytest.mark.connect)
+    # The files that start clusters take longest, and one that began last would leave a core idle.
+    longest = {item.path for item in items if item.get_closest_marker("cluster")}
+    items.sort(key=lambda item: item.path not in longest)
 
 
 @pytest.hookimpl(hookwrapper=True)

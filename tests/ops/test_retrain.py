@@ -14,8 +14,8 @@ from sparkfastals.core import memory
 from sparkfastals.core.entries import Entries
 from sparkfastals.core.pairs import of_pairs
 from sparkfastals.model import sides
-from sparkfastals.ops.retraining import training
 from sparkfastals.ops.retraining import store as stores
+from sparkfastals.ops.retraining import training
 from sparkfastals.ops.retraining.store import Store
 from sparkfastals.scoring.spark import keeping
 from tests.ops.project import USELESS, Project, rated

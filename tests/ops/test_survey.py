@@ -3,8 +3,8 @@ import pyarrow as pa
 import pytest
 
 from sparkfastals import InputError
-from sparkfastals.ops.retraining.changes import Tonight
 from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.ops.retraining.changes import Tonight
 from sparkfastals.ops.retraining.survey import Survey, survey
 from tests.ops.project import rated
 

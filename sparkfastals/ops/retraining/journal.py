@@ -17,6 +17,7 @@ from sparkfastals.errors import DataWarning, InputError
 RUNS = "runs"
 RECORD_FORMAT = 3
 PUBLISHED, REJECTED, FAILED, ROLLED_BACK = "published", "rejected", "failed", "rolled back"
+_HOUR = 3600 * 10**9  # in nanoseconds
 _WEIGHT = {PUBLISHED: 2, REJECTED: 1}
 
 Record = dict[str, Any]
@@ -51,13 +52,13 @@ class Journal:
     def refusals(self, published: Record | None) -> list[Record]:
         """The latest attempt of each run that was rejected since the last publication or rollback.
 
-        Files that are older than the published version's own are not read.
+        Files that are well older than the published version's own are not read.
         """
         folder, runs = self._folder, {}
         found = folder.filesystem.get_file_info(fs.FileSelector(folder.path, allow_not_found=True))
         own = published and f"{file_name(published['run_id'])}.json"
         since = next((info.mtime_ns or 0 for info in found if info.base_name == own), 0)
-        names = [info.base_name for info in found if (info.mtime_ns or since) >= since]
+        names = [info.base_name for info in found if (info.mtime_ns or since) >= since - _HOUR]
         for record in sorted(self.all(names), key=lambda record: record["time"]):
             if record["status"] == REJECTED and not (
                 published and record["time"] < published["time"]

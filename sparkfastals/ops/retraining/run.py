@@ -172,7 +172,7 @@ class Retraining:
         """The record, a sample for its version, and the withdrawn runs that it brings back."""
         store, record = self._store, self._measured(fitted, rival)
         policies = self._policy, Policy().for_kind(self._job.kind)
-        found = verdict.compare(store, record, Tonight(self._survey), rival, policies)
+        found = verdict.compare(store, record, tonight := Tonight(self._survey), rival, policies)
         returning = {
             withdrawal.run_id: Objection("withdrawn", text)
             for withdrawal in (pointer.withdrawn if pointer else ())
@@ -198,7 +198,8 @@ class Retraining:
             "refusals_in_a_row": (len(refusals) + 1) * refused,
             "published_age_hours": rival and verdict.age_in_hours(rival[0]) if refused else 0.0,
         }
-        return record, found.pairs, list(returning)
+        # The rows that a forced change brought need not be young, so their dates begin again.
+        return record, tonight.pairs if record["forced"] else found.pairs, list(returning)
 
     def _is_overtaken_by(self, rival: Version) -> bool:
         """Clocks decide only between runs that overlap, so a wrong one blocks no later run."""
