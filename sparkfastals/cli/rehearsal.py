@@ -121,7 +121,7 @@ def check_buckets(command: str | None, paths: Mapping[str, str]) -> None:
             _check_place(command, flag, place)
         except OSError as error:
             _unchecked(flag, error)
-    if "--out" in places and command not in _WRITE_MODELS:
+    if "--out" in places and command not in (*_WRITE_MODELS, "split"):
         inputs = (place for flag, place in places.items() if flag not in (*OUTPUTS, "MODEL"))
         protect_inputs(places["--out"], *inputs, model=places.get("MODEL"))
 

@@ -1,6 +1,9 @@
 """`retrain --mlflow-experiment`, on a real MLflow store."""
 
+import pandas as pd
+
 import sparkfastals as sf
+from sparkfastals.core import synthetic
 from tests.ops.project import USELESS
 from tests.tracking import tracking  # noqa: F401
 
@@ -28,3 +31,16 @@ def test_a_failure_to_log_leaves_the_model_published(project, tracking):  # noqa
     said = project.run("--run-id", "a", "--mlflow-experiment", "deleted").stderr
     assert "not logged to MLflow" in said
     assert project.kept() == ["a"]
+
+
+def test_a_model_with_times_is_logged_with_them_and_serves_what_is_trending(project, tracking):  # noqa: F811
+    project.receive(synthetic.events(300, 100, 9000)[0])
+    flags = "--implicit", "--alpha", 3, "--time-col", "time", "--half-life", "2d"
+    record = project.retrain("a", *flags, "--mlflow-experiment", "timed")
+    (run,) = tracking.search_runs(experiment_names=["timed"], output_format="list")
+    assert run.data.params["model.known_until"] == record["data"]["until"]
+    assert run.data.metrics["model.half_life_seconds"] == 2 * 86_400
+    served = tracking.pyfunc.load_model(f"runs:/{run.info.run_id}/model")
+    found = served.predict(pd.DataFrame({"user": [-1]}))
+    expected = sf.load(project.store).recommend(-1, min_count=0)["item"].to_pylist()
+    assert list(found["items"][0]) == expected

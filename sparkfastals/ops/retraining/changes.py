@@ -103,7 +103,7 @@ class Tonight:
         kept = new.key[at] == old.key
         left, total = np.where(kept, new.rows[at], 0), int(old.rows.sum())
         gone, fresh = np.maximum(old.rows - left, 0), ~np.isin(new.key, old.key)
-        front = np.quantile(now.first, _OLDEST) if timed else _front(old.last, kept)
+        front = np.quantile(now.first, _OLDEST) if timed else _front(old, kept)
         young, alike = old.first > front, left == old.rows
         found: dict[str, Any] = {
             "kept": 1 - gone.sum() / total,
@@ -145,10 +145,14 @@ class Tonight:
         }
 
 
-def _front(last: Array, kept: Array) -> float:
-    """The night that best parts the pairs that have gone, before it, from those that are kept."""
-    nights, night = np.unique(last[~np.isnan(last)], return_inverse=True)
-    stayed, went = (np.bincount(night, mask[~np.isnan(last)]) for mask in (kept, ~kept))
+def _front(old: PairSample, kept: Array) -> float:
+    """The night that best parts the pairs that have gone, before it, from those that are kept.
+
+    A pair that recurs may outlive its rows, so those that have come just once are the guide.
+    """
+    once = (old.rows == 1) & (old.first == old.last)
+    nights, night = np.unique(old.last[once], return_inverse=True)
+    stayed, went = (np.bincount(night, mask[once], len(nights)) for mask in (kept, ~kept))
     misplaced = np.cumsum(stayed) - stayed + went.sum() - np.cumsum(went)
     return float(nights[misplaced.argmin()]) if len(nights) else math.inf
 

@@ -84,6 +84,8 @@ def gives_way(objections: list[Objection], record: Record, refusals: list[Record
         return False
     doubts = [set(one.get("doubts", ())) for one in earlier[-PATIENCE:]]
     lasting = all(names & some for some in doubts) and names <= set().union(*doubts)
+    kept, before = ((one.get("changes") or {}).get("kept", 1) for one in (record, earlier[-1]))
+    lasting &= kept >= before / 2 - 0.05  # or else something more has happened tonight
     return lasting or (len(earlier) > PATIENCE and not earlier[-1].get("needs_force", True))
 
 

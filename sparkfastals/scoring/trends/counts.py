@@ -68,6 +68,13 @@ class Counts:
 
 
 def _summary(values: Array, numbers: Array) -> tuple[int, Array, Array, Array]:
-    top = np.argsort(-values, axis=0, kind="stable")[:_LEADERS]
+    top = np.column_stack([_greatest(column) for column in values.T])
     known = int(np.count_nonzero(values[:, 0]))
     return known, values.sum(axis=0), np.take_along_axis(values, top, 0), numbers[top]
+
+
+def _greatest(values: Array) -> Array:
+    """The places of the `_LEADERS` greatest, and among equals the first, without a whole sort."""
+    count = min(_LEADERS, len(values))
+    least = np.partition(values, -count)[-count]
+    return np.append(np.flatnonzero(values > least), np.flatnonzero(values == least))[:count]
