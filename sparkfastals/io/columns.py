@@ -1,7 +1,7 @@
 """Which columns hold the user, the item and the rating."""
 
+import contextlib
 import functools
-import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -205,11 +205,16 @@ def _keys(names: Sequence[str]) -> list[str]:
 
 
 def _with_times(names: Sequence[str] | None, free: list[int], sample: Sample) -> int | None:
-    """A column that holds times, by its name or else by its first values."""
-    named = (at for at in free if names and _TIME.fullmatch(plain(names[at])))
-    plausible = (at for at in free[:_MOST_UNNAMED] if not (names and is_id_name(names[at])))
-    dated = (at for at in plausible if are_dates(sample(at) or ()))
-    return next(itertools.chain(named, dated), None)
+    """A column that holds times, by its first values or, where those are not at hand, its name."""
+    named = [at for at in free if names and _TIME.fullmatch(plain(names[at]))]
+    others = [at for at in free[:_MOST_UNNAMED] if not (names and is_id_name(names[at]))]
+    for at in named + others:
+        # The column is not needed, so it is no fault if it cannot be read.
+        with contextlib.suppress(ValueError, TypeError, OverflowError, NotImplementedError):
+            values = sample(at)
+            if at in named if values is None else are_dates(values, at in named):
+                return at
+    return None
 
 
 def _by_flag(

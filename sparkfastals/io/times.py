@@ -139,11 +139,12 @@ def _settle(times: Array, clues: Clues) -> Array:
     return times
 
 
-def are_dates(sample: Sequence[str]) -> bool:
-    """Whether these are all dates or Unix times, from 1995 to 2049."""
+def are_dates(sample: Sequence[str], likely: bool) -> bool:
+    """Whether most are times from 1995 to 2049. Small numbers count only where that is `likely`."""
     clues = Clues()
     times = _settle(_numbers(_from_text(pa.array(sample, pa.string()), None, clues)), clues)
-    return bool(sample) and not clues.counts["small"] and all((times > 8e8) & (times < 2.5e9))
+    inside = np.count_nonzero((times > 8e8) & (times < 2.5e9))
+    return bool(2 * inside > len(sample) and (likely or not clues.counts["small"]))
 
 
 def _numbers(column: pa.Array) -> Array:

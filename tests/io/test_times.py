@@ -7,6 +7,7 @@ from datetime import date, datetime, timedelta, timezone
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import sparkfastals as sf
@@ -144,7 +145,8 @@ def test_the_last_rating_is_the_latest(on_engine):
 @pytest.mark.parametrize(
     ("header", "times", "name"),
     [
-        ("user,item,created_at\n", "7", "created_at"),
+        ("user,item,created_at\n", "45000", "created_at"),
+        ("user,item,play_time\n", "7", ""),
         ("user,item,seen\n", "3/4/2024", "seen"),
         ("", "1700000000", "3"),
         ("user,item,price\n", "12", ""),
@@ -173,3 +175,11 @@ def test_spark_reads_them_alike_in_any_zone(any_session, tmp_path):
         np.testing.assert_array_equal(seconds(tmp_path / "log.csv", any_session), RANDOM)
     finally:
         any_session.conf.set("spark.sql.session.timeZone", before)
+
+
+def test_an_unused_column_that_cannot_be_shown_does_no_harm(tmp_path):
+    beyond = pa.array([2**40], pa.timestamp("s"))  # of the years that Python has
+    rows = pa.table({"user": [1], "item": [1], "expiry": beyond, "seen": [MOMENTS[0]]})
+    pq.write_table(rows, tmp_path / "log.parquet")
+    for data in (rows, tmp_path / "log.parquet"):
+        assert read_local(data, ReadOptions(), events=True).naming.unused_times == "seen"

@@ -27,7 +27,7 @@ class Columns:
     fetch: Callable[[Sequence[int]], Iterable[pa.Table]]
     index: tuple[int, ...] = ()  # the columns that were a pandas index
     metadata: dict[str, Any] | None = None  # what pandas stored with a Parquet file
-    head: Callable[[], "Columns"] | None = None  # its first rows, where fetching all is slow
+    head: Callable[[int], Any] | None = None  # a column's first values, where fetching is slow
 
     def batches(self, positions: Sequence[int], raw: bool = False) -> Iterator[list[pa.Array]]:
         size = min(_ROWS_A_BATCH, max(1024, _CELLS_A_BATCH // len(positions)))
@@ -36,8 +36,10 @@ class Columns:
                 yield [column if raw else typed(column) for column in batch.columns]
 
     def sample(self, at: int) -> list[str]:
-        first = next((self.head() if self.head else self).batches([at]), [pa.nulls(0)])[0]
-        return [str(value) for value in first[:100].drop_null().to_pylist()]
+        first = self.head(at) if self.head else None
+        if first is None:
+            first = next(self.batches([at], raw=True), [pa.nulls(0)])[0]
+        return [str(value) for value in typed(first[:100]).drop_null().to_pylist()]
 
 
 def typed(column: pa.Array) -> pa.Array:
@@ -99,7 +101,10 @@ def from_pandas(frame: Any) -> Columns:
     def is_text(at: int) -> bool:
         return _holds_text(array(at).type)
 
-    head = None if levels else lambda: from_pandas(frame.iloc[:100])
+    def head(at: int) -> pa.Array | None:
+        first = _from_series(frame.iloc[:100, at]) if at < width else None
+        return first.combine_chunks() if isinstance(first, pa.ChunkedArray) else first
+
     return Columns(names, is_text, fetch, tuple(range(width, len(names))), head=head)
 
 
@@ -137,8 +142,12 @@ def from_parquet(file: Any, partition: dict[str, str | None]) -> Columns:
     def is_text(at: int) -> bool:
         return at >= len(stored) or _holds_text(kinds[at])
 
+    def head(at: int) -> pa.Array | None:
+        batches = reader.iter_batches(100, columns=[names[at]]) if at < len(stored) else ()
+        return next((batch.column(0) for batch in batches), None)
+
     levels = tuple(map(names.index, index))
-    return Columns(names, is_text, fetch, levels, reader.schema_arrow.pandas_metadata)
+    return Columns(names, is_text, fetch, levels, reader.schema_arrow.pandas_metadata, head)
 
 
 def _pandas_index(schema: pa.Schema) -> tuple[list[str], range]:

@@ -94,10 +94,11 @@ def of_the_features(now: Figures, then: Figures) -> Iterator[Move]:
             what = f"{table} no longer have usable values of {', '.join(map(repr, lost[:5]))}"
             size = len(lost) / len(old["columns"])
             yield Move(f"{side} columns", "max_shrink", size, what, firm=True)
+        cells = dict(new["cells"])
         same = [
-            mark == new["cells"].get(key, "")[at : at + 1]
-            for key, marks in old["cells"].items()
-            if key <= max(new["cells"])
+            mark == cells.get(key, "")[at : at + 1]
+            for key, marks in old["cells"]
+            if key <= max(cells)
             for at, mark in enumerate(marks)
         ]
         size = 1 - float(np.mean(same or [1]))

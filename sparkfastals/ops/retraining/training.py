@@ -225,4 +225,8 @@ def _facts_of(given: Features) -> dict[str, Any]:
         f"{key:016x}": "".join(chr(97 + zlib.crc32(spell(c[row]).encode()) % 26) for c in some)
         for row, key in enumerate(keys[chosen].tolist())
     }
-    return {"ids": len(table), "columns": [c["name"] for c in given.encoding], "cells": cells}
+    return {
+        "ids": len(table),
+        "columns": [c["name"] for c in given.encoding],
+        "cells": list(map(list, cells.items())),
+    }

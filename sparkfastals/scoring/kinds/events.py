@@ -26,7 +26,7 @@ from sparkfastals.scoring.kinds.base import (
 from sparkfastals.scoring.panel import Panel, Withheld
 from sparkfastals.scoring.trends.backtest import choose_trend
 from sparkfastals.scoring.trends.counts import Counts, faded
-from sparkfastals.scoring.trends.popular import choose_popular
+from sparkfastals.scoring.trends.popular import announce, choose_popular
 from sparkfastals.solvers.implicit import events_descent, liked_counts
 from sparkfastals.solvers.shared.base import Monitor
 from sparkfastals.solvers.shared.prepare import prepare
@@ -74,7 +74,9 @@ class EventsSteps(KindSteps):
         if not chosen:
             return model
         users, items = model.users, model.items
-        counts = counts or Counts.unfaded(data.engine, items.count)
+        if counts is None:
+            announce(chosen)
+            counts = Counts.unfaded(data.engine, items.count)
         factors = Factors(users.factors, items.factors, users.bias, items.bias)
         blend = chosen.blend(data.engine, factors, counts)
         scale, bias = rowwise(blend.applied, counts.values)

@@ -32,18 +32,21 @@ def choose_popular(panel: Panel, factors: Factors, counts: SideArray, ndcg: floa
     if _lead(plain, simple := trial.scores(Setting(1e6))) > _SURE:
         return None
     best = int(np.argmax([scores.mean() for scores in blends]))
-    if _lead(blends[best], simple) > _SURE:
-        _log.info("The log is thin, so the lists lean on the most popular items.")
-    else:
-        best = -1
-        warnings.warn(
-            "The fit found no tastes that beat the most popular items on held-out events (NDCG "
-            f"{ndcg:.3g} against {popular:.3g}), so the lists are mostly those items. It takes "
-            "more events for each user. trend=0 (--trend 0) keeps the fit's own lists.",
-            DataWarning,
-            stacklevel=2,
-        )
+    best = best if _lead(blends[best], simple) > _SURE else -1
     return Choice(Setting(WEIGHTS[best]), panel.users)
+
+
+def announce(choice: Choice) -> None:
+    if choice.setting.weight < WEIGHTS[-1]:
+        _log.info("The log is thin, so the lists lean on the most popular items.")
+        return
+    warnings.warn(
+        "The fit found no tastes that beat the most popular items on held-out events, so the lists "
+        "are mostly those items. It takes more events for each user. trend=0 (--trend 0) keeps the "
+        "fit's own lists.",
+        DataWarning,
+        stacklevel=2,
+    )
 
 
 def _lead(scores: np.ndarray, other: np.ndarray) -> float:

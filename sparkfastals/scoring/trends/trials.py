@@ -63,7 +63,7 @@ class Trial:
     """
 
     def __init__(self, panel: Panel, factors: Factors, counts: Counts) -> None:
-        self.users = panel.users
+        self.users = panel.users  # their numbers
         self._counts, users = counts, panel.rows(USERS, factors.a, panel.users)
         listed = panel.lists(users[:: len(users) // _LISTED_USERS + 1], factors.b, False).columns
         numbers = np.unique(np.concatenate([listed, counts.leaders, panel.wanted.columns]))
