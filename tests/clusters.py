@@ -127,7 +127,9 @@ def cluster(settings=(), hosts=1, executors=3):
     with contextlib.ExitStack() as stack:
         temporary = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         folder = Path(stack.enter_context(temporary))
-        for name in ("bin", "jars", "python"):  # workers write their logs to SPARK_HOME/work
+        # Workers write their logs to SPARK_HOME/work. With no `python` there, they import the
+        # installed pyspark, and do not each compile the zipped one.
+        for name in ("bin", "jars"):
             (folder / name).symlink_to(Path(_find_spark_home(), name))
         os.environ.update(SPARK_HOME=str(folder), SPARK_LOCAL_DIRS=str(folder / "scratch"))
         os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)

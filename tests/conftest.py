@@ -16,8 +16,10 @@ pytest_plugins = ["tests.fixtures"]
 os.environ.update(
     SPARK_LOCAL_IP="127.0.0.1",
     PYSPARK_PYTHON=sys.executable,
-    # The tests' JVMs do too little work to repay the optimising compiler or a concurrent collector.
-    JAVA_TOOL_OPTIONS="-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC",
+    # The tests' JVMs do too little work to repay the optimising compiler or a concurrent collector,
+    # and spend much of their time on checking Spark's classes.
+    JAVA_TOOL_OPTIONS="-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote",
     MLFLOW_DISABLE_TELEMETRY="true",
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ACCESS_KEY_ID="made-up-key",
@@ -53,8 +55,9 @@ def pytest_collection_modifyitems(items):
         if "connect" in sessions_of(item):
             item.add_marker(pytest.mark.connect)
     # The files that start clusters take longest, and one that began last would leave a core idle.
-    longest = {item.path for item in items if item.get_closest_marker("cluster")}
-    items.sort(key=lambda item: item.path not in longest)
+    # Backwards, others have compiled the kernels before three executors would each do so.
+    longest = sorted({item.path for item in items if item.get_closest_marker("cluster")})
+    items.sort(key=lambda item: -longest.index(item.path) if item.path in longest else 1)
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -68,21 +68,18 @@ def shared():
             with contextlib.ExitStack() as other_job:
                 take = {2: lambda job=other_job: job.enter_context(cluster.busy_core())}
                 fits.check("a busy core", engine, {1: spread_and_sealed} | take)
-            staged = {"staging": cluster.folder / "staging"}
-            fits.check("staging", engine, {1: spread_and_sealed}, **staged)
-            assert not cluster.caches()  # nor on the executor that was busy as the last fit ended
+        fits.check("staging", "spark", {1: spread_and_sealed}, staging=cluster.folder / "staging")
+        assert not cluster.caches()  # nor on the executor that was busy as the last fit ended
         keeping.GATHERED_BYTES = 0
         als = SoftImputeALS(rank=2, lam=1.0, maxIter=1, staging=str(cluster.folder / "staging"))
         assert als.fit(fits.frame("spark")).userFactors.count() == len(fits.expected.user_ids)
         parts = list(cluster.folder.glob("staging/*/users.*.parquet"))
         assert parts and not any(part.read_bytes().startswith(b"PAR1") for part in parts)
-        for engine in ENGINES:
-            first, second, _ = cluster.executors()
-            actions = {1: lambda e=first: cluster.kill(e), 2: lambda: cluster.grow_to(3)}
-            fits.check("killed, and replaced late", engine, actions)
-            fits.check("decommissioned", engine, {1: lambda e=second: cluster.decommission(e)})
-            clusters.wait_until(lambda e=second: e not in cluster.executors())
-            cluster.grow_to(3)
+        # Each new executor costs half a minute. benchmarks/soak.py has each loss on both engines.
+        first, second, _ = cluster.executors()
+        actions = {1: lambda: cluster.kill(first), 2: lambda: cluster.grow_to(3)}
+        fits.check("killed, and replaced late", "connect", actions)
+        fits.check("decommissioned", "spark", {1: lambda: cluster.decommission(second)})
 
 
 def two_hosts():

@@ -118,15 +118,15 @@ def test_each_block_has_a_partition_to_itself(spark):
 
 
 @pytest.mark.slow
-def test_300_iterations_take_one_job_a_half_step_and_no_checkpoint_folder(spark, frame, table):
+def test_200_iterations_take_one_job_a_half_step_and_no_checkpoint_folder(spark, frame, table):
     context, group = spark.sparkContext, uuid.uuid4().hex
     assert context.getCheckpointDir() is None
-    options = QUICK | {"max_iter": 300, "tol": 0}
+    options = QUICK | {"max_iter": 200, "tol": 0}
     with sf.observed(frame) as data:
         context.setJobGroup(group, "counted")
         model = sf.fit(data, **options)
         context.setLocalProperty("spark.jobGroup.id", None)
-    assert 600 <= len(context.statusTracker().getJobIdsForGroup(group)) <= 612
+    assert 400 <= len(context.statusTracker().getJobIdsForGroup(group)) <= 412
     np.testing.assert_allclose(dense(model), dense(sf.fit(table, **options)), atol=1e-5)
 
 

@@ -198,5 +198,8 @@ def test_spark_judges_a_night_with_times_alike(store_after, spark, run, tmp_path
         for store, where in ((here, ()), (there, ("--master", "local[2]")))
     )
     assert remote["fit"]["engine"] != "local"
-    for name in ("new", "old", "changes", "data"):
+    for name in ("digest", "until"):
+        assert remote["data"].pop(name) == local["data"].pop(name)
+    assert remote["data"] == pytest.approx(local["data"])
+    for name in ("new", "old", "changes"):
         assert remote[name] == pytest.approx(local[name], rel=1e-3)

@@ -185,10 +185,11 @@ def thin_log(seed, count):
 @pytest.mark.filterwarnings("ignore:The model's lists do no better")
 @pytest.mark.parametrize("time_col", [None, "time"])
 @pytest.mark.parametrize("seed", range(2))
-def test_a_thin_log_does_not_lose_to_the_most_popular_items(seed, time_col):
+def test_a_thin_log_does_not_lose_to_the_most_popular_items(seed, time_col, recwarn):
     train, test = thin_log(seed, 7000), thin_log(9, 20_000)[["user", "item"]]
-    with pytest.warns(sf.DataWarning, match="no tastes"):
-        model = sf.fit(train, implicit=True, time_col=time_col, rank=16)
+    model = sf.fit(train, implicit=True, time_col=time_col, rank=16)
+    # By chance, one of these logs seems to have a trend, which must do no harm either.
+    assert blend_in(model).fades or "no tastes" in str(recwarn.pop(sf.DataWarning).message)
     with pytest.warns(sf.DataWarning, match="no better"):
         alone = sf.evaluate(
             sf.fit(train, implicit=True, trend=0, alpha=20, lam=20), test, exclude=train
@@ -263,3 +264,14 @@ def test_on_a_real_shop_times_beat_the_fit_without_them(real_data):
         for column in ("time", None)
     )
     assert timed["ndcg"] > 1.15 * max(plain["ndcg"], timed["trending_ndcg"])
+
+
+def test_a_thin_fit_that_is_well_ahead_keeps_its_lead(real_data):
+    pairs = pd.read_parquet(real_data / "amazon-toys/events.parquet").sort_values(
+        "time", kind="stable"
+    )
+    pairs = pairs[["user", "item"]][len(pairs) // 2 :][:5250].sample(frac=1, random_state=0)
+    facts = sf.evaluate(
+        sf.fit(pairs[:3500], implicit=True, rank=16), pairs[3500:], 20, pairs[:3500]
+    )
+    assert facts["ndcg"] > 1.3 * facts["popular_ndcg"]

@@ -16,6 +16,7 @@ from sparkfastals.solvers.shared.problem import Factors
 _log = logging.getLogger(__name__)
 WEIGHTS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)  # at the last, factors only break ties
 _SURE = 2.0  # standard errors
+_AHEAD = 1.1
 _FEWEST_USERS = 100  # of a panel; fewer cannot tell one list from another
 
 
@@ -32,8 +33,9 @@ def choose_popular(panel: Panel, factors: Factors, counts: SideArray, ndcg: floa
     if _lead(plain, simple := trial.scores(Setting(1e6))) > _SURE:
         return None
     best = int(np.argmax([scores.mean() for scores in blends]))
-    best = best if _lead(blends[best], simple) > _SURE else -1
-    return Choice(Setting(WEIGHTS[best]), panel.users)
+    # Noise alone puts a fit behind, so one that is well ahead is not given up for want of proof.
+    believed = _lead(blends[best], simple) > _SURE or plain.mean() > _AHEAD * simple.mean()
+    return Choice(Setting(WEIGHTS[best if believed else -1]), panel.users)
 
 
 def announce(choice: Choice) -> None:
