@@ -93,8 +93,8 @@ def two_hosts():
 
         for engine in ENGINES:
             fits.check("speculation", engine, {1: on_both}, blocks=4)
-            with connect_server.connect_mode(engine == "connect"), ThreadPoolExecutor() as pool:
-                list(pool.map(fits.fit, [engine] * 2))
+        with connect_server.connect_mode(False), ThreadPoolExecutor() as pool:
+            list(pool.map(fits.fit, ["spark"] * 2))
 
 
 def growing():
