@@ -1,6 +1,6 @@
 """How retraining judges the nights of real logs, and what its held-out share and its times cost.
 
-    python -m benchmarks.retraining replay [LOG ...] [--nights 60] [--rank 16] [--say]
+    python -m benchmarks.retraining replay [LOG ...] [--nights 50] [--rank 16] [--say]
     python -m benchmarks.retraining costs
 
 A replay retrains on each night's export, with default settings but for the rank. Each bad kind of
@@ -129,7 +129,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("what", choices=["replay", "costs"])
     parser.add_argument("logs", nargs="*", default=[*TIMED, "ml-100k"])
-    parser.add_argument("--nights", type=int, default=60)
+    parser.add_argument("--nights", type=int, default=50)
     parser.add_argument("--rank", type=int, default=16)
     parser.add_argument("--say", action="store_true")
     arguments = parser.parse_args()

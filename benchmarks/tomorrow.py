@@ -3,6 +3,7 @@
     python -m benchmarks.tomorrow lists [LOG ...] [--cuts 0.75 0.85 0.95] [--no-peer]
     python -m benchmarks.tomorrow costs [LOG ...]
     python -m benchmarks.tomorrow shop
+    python -m benchmarks.tomorrow spark
     python -m benchmarks.tomorrow thin
 
 At each cut, all earlier rows are fitted, and the next hundredth of the log is the test. Every list
@@ -11,8 +12,12 @@ is scored here, in NumPy: NDCG at 20 over the users with a new pair in the test,
 
 import argparse
 import logging
+import multiprocessing
 import statistics
+import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -25,6 +30,10 @@ import sparkfastals as sf
 from benchmarks import common
 from benchmarks.common import print_table, timed
 from benchmarks.real import TIMED, timed_log
+from sparkfastals.api.fitting import fit_distributed
+from sparkfastals.api.observing import observe
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.options import EngineOptions
 
 DEPTH = 20
 PARTS = (4, 16, 64, 256, 1024, 4096)  # the trending list's half-life is the span over one of these
@@ -135,6 +144,40 @@ def timed_shop():
     return log.append_column("time", pa.array((shares * 8_640_000_000).astype("datetime64[ms]")))
 
 
+def write_timed_shop(path):
+    pq.write_table(timed_shop(), path, row_group_size=1 << 20)
+
+
+def fit_on_spark(path, time_col):
+    """Its seconds, and the most memory that the driver's Python has had."""
+    with common.spark_session() as spark:
+        frame = spark.read.parquet(path).select("user", "item", *["time"] * bool(time_col))
+
+        def fit():
+            with observe(
+                frame, ReadOptions(time_col=time_col), EngineOptions(), events=True
+            ) as data:
+                return fit_distributed(data, implicit=True, rank=16).items
+
+        seconds = timed(fit)[0]
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
+    )
+    return {"`time_col`": time_col, "Seconds": round(seconds), "Driver": peak.split(maxsplit=1)[1]}
+
+
+def on_spark():
+    """Each step has a process of its own."""
+
+    def apart(*call):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(*call).result()
+
+    with tempfile.TemporaryDirectory() as scratch:
+        apart(write_timed_shop, path := f"{scratch}/shop.parquet")
+        print_table([apart(fit_on_spark, path, column) for column in (None, "time")])
+
+
 def thin():
     """Each log is thinned at random to a few events a user, and as many again are the test."""
     rows = []
@@ -153,7 +196,7 @@ def thin():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("what", choices=["lists", "costs", "shop", "thin"])
+    parser.add_argument("what", choices=["lists", "costs", "shop", "spark", "thin"])
     parser.add_argument("logs", nargs="*", default=TIMED)
     parser.add_argument("--cuts", nargs="+", type=float, default=[0.75, 0.85, 0.95])
     parser.add_argument("--no-peer", action="store_true")
@@ -169,4 +212,4 @@ if __name__ == "__main__":
     elif given.what == "shop":
         print_table([cost("shop", timed_shop(), 1)])
     else:
-        thin()
+        on_spark() if given.what == "spark" else thin()
