@@ -111,16 +111,37 @@ class Model(ModelData):
         return recommend(self, users, k, exclude, options, items, min_count)
 
     def similar_items(
-        self, items: Any = None, k: int = 10, *, min_count: int | None = None
-    ) -> pa.Table:
-        """For each of `items` (by default all), the k others whose factors point most alike.
+        self, items: Any = None, k: int = 10, *, among: Any = None, min_count: int | None = None
+    ) -> Any:
+        """For each of `items`, the k others whose factors point most alike.
 
-        Returns a table of item, similar, rank and score, which is a cosine. Only items with
-        `min_count` ratings are listed: by default 5, or fewer if it takes that to find k.
+        Parameters
+        ----------
+        items : sequence of ids, one id, or a Spark DataFrame of one column, optional
+            By default all.
+        k : int, default 10
+        among : sequence of ids, or a Spark DataFrame of one column, optional
+            List only these, such as what is in stock.
+        min_count : int, optional
+            List only the items with at least so many ratings in training. By default that is 5,
+            or fewer if it takes that to find k, and items known by their features are listed too.
+
+        Returns
+        -------
+        pyarrow.Table, or a Spark DataFrame if `items` or `among` is one
+            Of item, similar, rank and score, which is a cosine.
         """
-        from sparkfastals.scoring.recommend import similar_items
+        from sparkfastals.api.recommending import similar
 
-        return similar_items(self, items, k, min_count)
+        return similar(self, "items", items, k, among, min_count)
+
+    def similar_users(
+        self, users: Any = None, k: int = 10, *, among: Any = None, min_count: int | None = None
+    ) -> Any:
+        """As `similar_items`, for users. The first column is `user`."""
+        from sparkfastals.api.recommending import similar
+
+        return similar(self, "users", users, k, among, min_count)
 
     def fold_in(
         self,

@@ -82,3 +82,8 @@ def read_pairs(data: Any, reading: ReadOptions) -> pa.Table | None:
 
 def _cells(block: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(block.rows, np.diff(block.indptr)), block.indices
+
+
+def similar(model: ModelData, side: str, asked: Any, k: int, among: Any, min_count: Any) -> Any:
+    oriented = model if side == "items" else in_process.transposed(model)
+    return in_process.similar_items(oriented, asked, k, min_count)
