@@ -186,6 +186,13 @@ def _asked(known: pa.Array, values: Any, what: str) -> pa.Array:
 def lookup(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
     """Return the position of each asked id in `known`, or -1."""
     asked = _asked(known, asked, what)
+    if asked.type == known.type == pa.int64() and len(asked) > len(known) > 0:
+        low, high = (bound.as_py() for bound in pc.min_max(known).values())
+        if high - low < min(2 * len(asked), MAX_IDS):  # a table of the range then beats hashing
+            table = np.full(high - low + 2, -1, np.int32)
+            table[known.to_numpy()[::-1] - low] = np.arange(len(known), dtype=np.int32)[::-1]
+            places = (asked.to_numpy() - low).view(np.uint64)  # so that all outside are above it
+            return table[np.minimum(places, np.uint64(len(table) - 1), out=places).view(np.int64)]
     if asked.type != known.type:
         known, asked = known.cast(pa.large_string()), asked.cast(pa.large_string())
     return pc.index_in(asked, value_set=known).fill_null(-1).to_numpy()
@@ -194,6 +201,10 @@ def lookup(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
 def lookup_sorted(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
     """As `lookup`, where `known` ascends: a few ids are found without hashing all of it."""
     asked = _asked(known, asked, what)
+    if asked.type == known.type and pa.types.is_integer(known.type) and len(asked) < len(known):
+        numbers, wanted = known.to_numpy(), asked.to_numpy()
+        found = np.minimum(numbers.searchsorted(wanted), len(known) - 1).astype(np.int32)
+        return np.where(numbers[found] == wanted, found, np.int32(-1))
     if asked.type != known.type or len(asked) * _HASHES_A_SEARCH > len(known):
         return lookup(known, asked, what)
 
