@@ -1,76 +1,251 @@
-"""Top-10 for all users, against Spark's `recommendForAllUsers`, on one local[2] session.
+"""Top 10 for all users, and for one (pip install implicit faiss-cpu).
 
-    python -m benchmarks.recommend [FOLDER] [--repeats 3]
+    git worktree add ../earlier 360a4ce
+    python -m benchmarks.recommend [all --earlier ../earlier] [one] [similar] [spark] [als]
 
-FOLDER holds train.parquet, and is by default the `10m` set. Both models have rank 32, both results
-have the same schema, and each is computed in full and discarded. Spark gets its best `blockSize`.
+The models are fitted on first use, and kept beside the synthetic data.
 """
 
 import argparse
-from pathlib import Path
+import json
+import pickle
+import tempfile
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 import sparkfastals as sf
 from benchmarks import common
+from benchmarks.against import python
+from benchmarks.common import CORES, print_table, timed
+from benchmarks.real import split
+from sparkfastals.cli.main import cli
 from sparkfastals.scoring.spark.recommend import recommend_frame
 
-RANK, TOP = 32, 10
-BLOCK_SIZES = (4096, 1024, 16384)  # Spark's default first
+TOP = 10
+PEERS_USERS = 100_000  # at most; a peer's time for more is in proportion
+EVENTS = {"implicit": True}
+FITS = {
+    "shop": EVENTS | {"rank": 32},
+    "gowalla": EVENTS,
+    "amazon-toys": EVENTS,
+    "10m": {"rank": 32},
+    "random": EVENTS | {"alpha": 10, "lam": 10, "max_iter": 2},  # Gowalla's shape and seen items
+}
+# Run in either checkout. An earlier one cannot open the model, so each makes it from its arrays.
+# Every round has new sides, and so builds the index again.
+LISTS = """
+import sys, json, hashlib, pickle, warnings, numpy, sparkfastals as sf, pyarrow.parquet as pq
+from dataclasses import replace
+from benchmarks.common import timed
+warnings.simplefilter("ignore")
+seen = pq.read_table(sys.argv[2], columns=["user", "item"])
+mean, users, items = pickle.load(open(sys.argv[1], "rb"))
+small = sf.fit(numpy.eye(3), rank=1, lam=0.1)
+def model():
+    sides = {"users": replace(small.users, **users), "items": replace(small.items, **items)}
+    return replace(small, mean=mean, **sides)
+model().recommend(users["ids"][:2], exclude=seen[:10])
+seconds, lists = timed(lambda: model().recommend(exclude=seen), int(sys.argv[3]))
+digest = hashlib.sha256()
+for column in lists.columns:
+    values = column.to_numpy()
+    digest.update(str(values.tolist()).encode() if values.dtype == object else values.tobytes())
+print(json.dumps([seconds, digest.hexdigest()]))
+"""
+
+
+def prepared(name):
+    """The paths of a model and of its training data."""
+    folder = common.DATA / "lists" / name
+    train = folder / "train.parquet"
+    if name in common.SHAPES:
+        train = common.folder_of(name) / "train.parquet"
+    elif not train.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        if name == "amazon-toys":
+            table = pq.read_table(common.real_data() / name / "events.parquet")
+        else:
+            table = pa.Table.from_pandas(split("gowalla")[0], preserve_index=False)
+        pq.write_table(table.select(["user", "item"]), train)
+    if not (folder / "model").exists():
+        model = sf.fit(train, **FITS[name])
+        if name == "random":
+            draw = np.random.default_rng(0).standard_normal
+            users, items = (
+                replace(side, factors=draw(side.factors.shape, np.float32))
+                for side in (model.users, model.items)
+            )
+            model = replace(model, users=users, items=items)
+        model.save(folder / "model")
+    return (folder / "model").resolve(), train.resolve()
+
+
+def for_implicit(model, train):
+    """The same factors as `implicit`'s model, and the seen items as it takes them."""
+    from implicit.cpu.als import AlternatingLeastSquares
+
+    with threadpool_limits(1, "blas"):
+        peer = AlternatingLeastSquares(model.rank, num_threads=CORES)
+    peer.user_factors, peer.item_factors = model.users.factors.copy(), model.items.factors.copy()
+    seen = pq.read_table(train)
+    rows = model.user_ids.searchsorted(seen["user"].to_numpy())
+    columns = model.item_ids.searchsorted(seen["item"].to_numpy())
+    return peer, sp.csr_matrix((np.ones(len(rows), np.float32), (rows, columns)))
+
+
+def peers(model, train):
+    """Seconds for `implicit`, and for FAISS, which is not asked to leave anything out."""
+    import faiss
+
+    peer, seen = for_implicit(model, train)
+    users = np.arange(0, len(model.user_ids), len(model.user_ids) // PEERS_USERS + 1)
+    own, factors = seen[users], peer.user_factors[users]
+
+    def search():
+        index = faiss.IndexFlatIP(model.rank)
+        index.add(peer.item_factors)
+        return index.search(factors, TOP)
+
+    def recommend(threads):
+        with threadpool_limits(threads, "blas"):
+            return timed(lambda: peer.recommend(users, own, TOP))[0]
+
+    times = min(map(recommend, (1, CORES))), timed(search)[0]
+    return [seconds * len(model.user_ids) / len(users) for seconds in times]
+
+
+def every_user(arguments):
+    for name in arguments.data:
+        path, train = prepared(name)
+        rounds = 1 if name == "shop" else 3
+        model = sf.load(path)
+        with tempfile.NamedTemporaryFile() as file:
+            sides = [{"ids": side.ids} | side.columns for side in (model.users, model.items)]
+            pickle.dump([model.mean, *sides], file)
+            file.flush()
+            (earlier, lists), (now, same) = (
+                json.loads(python(checkout, "-c", LISTS, file.name, train, rounds))
+                for checkout in (arguments.earlier, common.HERE.parent)
+            )
+        assert lists == same, "The lists or their scores differ."
+        row = {
+            "Model": name,
+            "Users": f"{len(model.user_ids):,}",
+            "Items": f"{len(model.item_ids):,}",
+        }
+        row |= {"Rank": model.rank, "Now": f"{now:.2f} s", "Earlier": f"{earlier / now:.1f}×"}
+        others = peers(model, train) if name in ("shop", "gowalla") else [None, None]
+        for title, seconds in zip(("implicit", "FAISS"), others, strict=True):
+            row[title] = "" if seconds is None else f"{seconds / now:.1f}×"
+        print(row, flush=True)
+        yield row
+
+
+def one_user(_):
+    for name in ("shop", "gowalla", "random"):
+        path, train = prepared(name)
+        model = sf.load(path)
+        peer, seen = for_implicit(model, train)
+        users, items, calls = model.user_ids, model.item_ids, {}
+        for row in np.random.default_rng(0).choice(len(users), 1500):
+            own, user = seen[row], int(users[row])
+            pairs = {"user": np.full(own.nnz, user), "item": items[own.indices]}
+            for title, call in {
+                "implicit": partial(peer.recommend, row, None, TOP, False),
+                "Ours": partial(model.recommend, user, TOP),
+                "implicit, unseen": partial(peer.recommend, row, own, TOP),
+                "Ours, unseen": partial(model.recommend, user, TOP, pairs),
+            }.items():
+                calls.setdefault(title, []).append(call)
+        found = {title: [] for title in calls}
+        for start in range(0, 1500, 100):  # in turns, so that a slow minute slows all alike
+            for title, each in calls.items():
+                found[title] += [timed(call)[0] for call in each[start : start + 100]]
+        yield {"µs a call": name} | {k: f"{np.median(v) * 1e6:.0f}" for k, v in found.items()}
+
+
+def similar(_):
+    for name in ("shop", "gowalla"):
+        path, train = prepared(name)
+        model = sf.load(path)
+        model.similar_items(model.item_ids[0])
+        peer, _ = for_implicit(model, train)
+        theirs, _ = timed(lambda p=peer: p.similar_items(np.arange(len(p.item_factors)), TOP + 1))
+        ours, _ = timed(lambda m=model: m.similar_items(min_count=1))
+        yield {"Similar items": name, "Ours": f"{ours:.2f} s", "implicit": f"{theirs / ours:.1f}×"}
+
+
+def spark(_):
+    """The command, from the stored model and the Parquet log to a Parquet file."""
+    path, train = prepared("shop")
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(out, *flags):
+            line = ["recommend", path, "--exclude", train, "--out", f"{folder}/{out}", *flags]
+            return timed(lambda: cli(list(map(str, line)), standalone_mode=False))[0]
+
+        alone, began = run("a.parquet"), time.perf_counter()
+        with common.spark_session():
+            starting = time.perf_counter() - began
+            seconds = run("b.parquet", "--master", f"local[{CORES}]")
+        first, second = (pq.read_table(f"{folder}/{name}.parquet") for name in "ab")
+        assert first.equals(second.cast(first.schema))
+    row = {"In process": f"{alone:.1f} s", "On Spark": f"{seconds:.1f} s"}
+    yield row | {"Ratio": f"{seconds / alone:.2f}", "Spark's start, apart": f"{starting:.1f} s"}
+
+
+def als(_):
+    """Beside `recommendForAllUsers` at its best `blockSize`. Each result is made and discarded."""
+    from pyspark.ml.recommendation import ALS
+
+    path, train = prepared("10m")
+    model = sf.load(path)
+    with common.spark_session() as session:
+        ratings = session.read.parquet(str(train))
+        theirs = ALS(rank=model.rank, maxIter=1, numUserBlocks=2, numItemBlocks=2).fit(ratings)
+
+        def ours(seen=None):
+            ids = {"user_type": "int", "item_type": "int"}
+            return recommend_frame(model, session, TOP, exclude=seen, nested=True, **ids)
+
+        def seconds(build):
+            return timed(lambda: build().write.format("noop").mode("append").save())[0]
+
+        # An untimed run of each warms it up, and shows that both do the same job.
+        warm = [theirs.recommendForAllUsers(TOP), ours()]
+        assert warm[0].dtypes == warm[1].dtypes
+        for frame in warm:
+            total = frame.selectExpr("sum(size(recommendations))").first()[0]
+            assert total == TOP * len(model.user_ids)
+        best = min(
+            seconds(lambda size=size: theirs.setBlockSize(size).recommendForAllUsers(TOP))
+            for size in (4096, 1024, 16384)
+        )
+        found = {"Spark's ALS": best, "Ours": seconds(ours)}
+        found["Ours, without seen items"] = seconds(lambda: ours(ratings))
+    for name, took in found.items():
+        yield {"10m on Spark": name, "Seconds": f"{took:.2f}", "Faster by": f"{best / took:.1f}×"}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", nargs="?", type=Path)
-    parser.add_argument("--repeats", type=int, default=3)
+    parts = {"all": every_user, "one": one_user, "similar": similar, "spark": spark, "als": als}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=list(parts))
+    parser.add_argument("--earlier", help="a checkout to compare with, for `all`")
+    parser.add_argument("--data", nargs="+", choices=list(FITS), default=list(FITS))
     arguments = parser.parse_args()
-    path = str((arguments.folder or common.folder_of("10m")).resolve() / "train.parquet")
-
-    # The work of scoring depends on the rank, and hardly on how far either fit has come.
-    model = sf.fit(path, rank=RANK, lam=1.0, max_iter=5, tol=0)
-    assert model.rank == RANK, model
-    print(f"{common.machine()}\n{model}\n", flush=True)
-    with common.spark_session() as session:
-        seconds = on_spark(session, path, model, arguments.repeats)
-    for name, seen in (("in process", None), ("in process, seen items left out", path)):
-        seconds[f"sparkfastals {name}"], _ = common.timed(
-            lambda seen=seen: model.recommend(k=TOP, exclude=seen), arguments.repeats
-        )
-    best = min(value for name, value in seconds.items() if name.startswith("Spark ALS"))
-    common.print_table(
-        [
-            {"Top-10 for all users": name, "Seconds": f"{took:.2f}", "Speed": f"{best / took:.1f}×"}
-            for name, took in seconds.items()
-        ]
-    )
-
-
-def on_spark(session, path, model, repeats):
-    from pyspark.ml.recommendation import ALS
-
-    ratings = session.read.parquet(path)
-    theirs = ALS(rank=RANK, maxIter=1, numUserBlocks=2, numItemBlocks=2).fit(ratings)
-
-    def ours(seen=None):
-        ids = {"user_type": "int", "item_type": "int"}
-        return recommend_frame(model, session, TOP, exclude=seen, nested=True, **ids)
-
-    def seconds(build):
-        return common.timed(lambda: build().write.format("noop").mode("append").save(), repeats)[0]
-
-    # An untimed run of each warms it up, and shows that both do the same job.
-    warm = [theirs.recommendForAllUsers(TOP), ours()]
-    assert warm[0].dtypes == warm[1].dtypes
-    for frame in warm:
-        total = frame.selectExpr("sum(size(recommendations))").first()[0]
-        assert total == TOP * len(model.user_ids)
-
-    found = {}
-    for size in BLOCK_SIZES:
-        found[f"Spark ALS, blockSize {size}"] = seconds(
-            lambda size=size: theirs.setBlockSize(size).recommendForAllUsers(TOP)
-        )
-    found["sparkfastals on Spark"] = seconds(ours)
-    found["sparkfastals on Spark, seen items left out"] = seconds(lambda: ours(ratings))
-    return found
+    if "all" in arguments.parts and not arguments.earlier:
+        parser.error("`all` needs --earlier.")
+    print(common.machine())
+    for name in arguments.parts:
+        print_table(list(parts[name](arguments)))
 
 
 if __name__ == "__main__":

@@ -6,9 +6,11 @@ They are printed on stderr until the program gives them a handler of its own.
 import contextlib
 import logging
 import sys
+import time
 from collections.abc import Iterator
 
 _PACKAGE = logging.getLogger(__package__)
+QUIET_SECONDS = 10.0  # at least, between two lines on a job's progress
 
 
 class _Printer(logging.Handler):
@@ -45,3 +47,21 @@ def printed() -> Iterator[None]:
         yield
     finally:
         _PACKAGE.handlers, _PACKAGE.propagate = before
+
+
+class Progress:
+    """Logs how far a long job has come: in whole lines, which suit a scheduler's log too."""
+
+    def __init__(self, verb: str, total: int, unit: str) -> None:
+        self._verb, self._total, self._unit, self._done = verb, total, unit, 0
+        self._began = self._said = time.monotonic()
+
+    def add(self, count: int) -> None:
+        self._done, now = self._done + count, time.monotonic()
+        taken = now - self._began
+        if 0 < self._done < self._total and now - self._said >= max(QUIET_SECONDS, taken / 10):
+            self._said, left = now, taken * (self._total / self._done - 1)
+            _PACKAGE.info(
+                f"{self._verb} {self._done:,} of {self._total:,} {self._unit}; about "
+                + (f"{left:.0f} s left." if left < 120 else f"{left / 60:.0f} min left.")
+            )

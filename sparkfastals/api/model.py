@@ -5,7 +5,6 @@ from dataclasses import fields
 from typing import Any, Literal
 
 import numpy as np
-import pyarrow as pa
 
 from sparkfastals.api.keywords import ReadKeywords, Unpack
 from sparkfastals.core import ids

@@ -25,7 +25,7 @@ _PATHS = ("INPUT", "MODEL", "PAIRS", "FILE", "DIR", "TABLE", "TRAIN")  # the met
 _LARGEST_COUNTED = GIB
 # Any other job, such as a script, may hold a whole model on the driver.
 _DISTRIBUTED_FITS = ("fit", "retrain")
-_SCORE_IN_PARTS = ("predict", "evaluate", "recommend")
+_SCORE_IN_PARTS = ("predict", "evaluate", "recommend", "similar")
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ COMMANDS = (
     "evaluate",
     "predict",
     "recommend",
+    "similar",
     "impute",
     "inspect",
     "report",

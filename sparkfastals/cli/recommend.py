@@ -46,6 +46,7 @@ def recommend(
 ) -> None:
     """Write user, item, rank and score for each user's best items."""
     from sparkfastals.core.locations import redact
+    from sparkfastals.engines.spark.progress import watched
     from sparkfastals.engines.spark.workers import explain_failures
     from sparkfastals.io.listed import read_items
     from sparkfastals.io.spark.writing import write_frame
@@ -74,23 +75,19 @@ def recommend(
             frame = recommend_frame(
                 model, session, top, subset=asked, exclude=pairs, staging=staging, **only
             )
-            write_frame(frame, out)
+            with watched(session):
+                write_frame(frame, out)
     count = len(set(users)) or model.users.rows
     serving.announce({"users": count, "top": top, "out": redact(out)}, as_json)
 
 
 def _as_in_model(model: Any, users: tuple[str, ...]) -> Any:
-    """The ids in the model's own type, unless some are not in it."""
-    from sparkfastals.core.ids import as_ids
-    from sparkfastals.model.sides import picked
-
-    side, found = picked(model.users, as_ids(users))
-    if found.all():
-        return side.ids.cast(model.users.layout.arrow_type)
-    warnings.warn(
-        f"The model does not know {(~found).sum():,} of these users, such as "
-        f"{users[found.argmin()]!r}. They get the {model.kind.unknown_list}.",
-        DataWarning,
-        stacklevel=2,
-    )
-    return users
+    asked, unknown = serving.as_in_model(model.users, users)
+    if unknown:
+        warnings.warn(
+            f"The model does not know {len(unknown):,} of these users, such as {unknown[0]!r}. "
+            f"They get the {model.kind.unknown_list}.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return asked

@@ -57,6 +57,10 @@ def check_options(command: str, values: Values) -> None:
     check_timed(options, reading.time_col is not None)
     if values.get("min_count") is not None:
         check_integer("min_count (--min-count)", values["min_count"], 0, 2**62)
+    if command == "similar":
+        from sparkfastals.cli.similar import side_of
+
+        side_of(values["side"], values["item"], values["user"])
     if command == "retrain":
         _check_retrain(values, options)
     elif command == "split":
@@ -70,7 +74,7 @@ def check_options(command: str, values: Values) -> None:
         from sparkfastals.scoring.recommend import check_k
 
         check_k(values["top"])
-    if command in ("predict", "recommend"):
+    if command in ("predict", "recommend", "similar"):
         from sparkfastals.io import write
 
         write.format_of(values["out"])

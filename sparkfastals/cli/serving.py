@@ -29,6 +29,16 @@ def read_input(source: str, reading: Any, session: Any, ratings: bool = True) ->
     return entries
 
 
+def as_in_model(side: Any, given: tuple[str, ...]) -> tuple[Any, list[str]]:
+    """The ids, in the side's own type if it has them all; and those that it lacks."""
+    from sparkfastals.core.ids import as_ids
+    from sparkfastals.model.sides import picked
+
+    rows, found = picked(side, as_ids(given))
+    unknown = [one for one, known in zip(given, found, strict=True) if not known]
+    return given if unknown else rows.ids.cast(side.layout.arrow_type), unknown
+
+
 def protect_inputs(out: str, *inputs: str | None, model: str | None = None) -> None:
     """Refuse a result that would take the place of an input, or of one of the model's files."""
     from sparkfastals.core.locations import locate

@@ -16,6 +16,7 @@ from sparkfastals.errors import InputError
 
 MAX_IDS = 2**31 - 1
 _INT64_MAX = 2**63 - 1
+_INT64, _TEXT = pa.int64(), pa.large_string()
 _HASHES_A_SEARCH = 1000  # ids that Arrow hashes in the time of one binary search in Python
 _REMEDY = "Ids must be all integers or all strings; dates and times serve too."
 EXACT = {16: 2**11, 32: 2**24, 64: 2**53}  # above these, a float may have lost an id's digits
@@ -98,7 +99,12 @@ def _is_gap(value: Any) -> bool:
 
 def as_ids(values: Any, what: str = "id") -> pa.Array:
     """Turn a scalar, sequence or column into ids, or say why it cannot be done."""
+    one = values[0] if type(values) is list and len(values) == 1 else values
+    if type(one) in (int, np.int64) and -_INT64_MAX <= one <= _INT64_MAX:  # as in serving
+        return from_numpy(np.array([one], np.int64))
     given = _to_arrow(values, what)
+    if given.type in (_INT64, _TEXT) and not given.null_count:
+        return given
     if len(given) == 0 and not is_text(given.type):
         return pa.array([], pa.int64())
     if (ids := canonical(given)) is None:
@@ -121,7 +127,9 @@ def not_whole(what: str, number: Any) -> str:
 
 
 def _to_arrow(values: Any, what: str) -> pa.Array:
-    if not isinstance(values, pa.Array | pa.ChunkedArray):
+    if isinstance(values, pa.Array):
+        return values
+    if not isinstance(values, pa.ChunkedArray):
         if isinstance(values, str | bytes) or not np.iterable(values):
             values = [values]
         if getattr(values, "ndim", 1) != 1:
@@ -177,7 +185,7 @@ def _encode_dense(
 def _asked(known: pa.Array, values: Any, what: str) -> pa.Array:
     """Among ids that are text, a fraction may be the label of a column, such as 400.5."""
     asked = _to_arrow(values, what)
-    if is_text(known.type) and pa.types.is_floating(asked.type) and not asked.null_count:
+    if pa.types.is_floating(asked.type) and is_text(known.type) and not asked.null_count:
         coded = asked.dictionary_encode()
         asked = pa.array(map(spell, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
     return as_ids(asked, what)
@@ -186,7 +194,7 @@ def _asked(known: pa.Array, values: Any, what: str) -> pa.Array:
 def lookup(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
     """Return the position of each asked id in `known`, or -1."""
     asked = _asked(known, asked, what)
-    if asked.type == known.type == pa.int64() and len(asked) > len(known) > 0:
+    if asked.type == known.type == _INT64 and len(asked) > len(known) > 0:
         low, high = (bound.as_py() for bound in pc.min_max(known).values())
         if high - low < min(2 * len(asked), MAX_IDS):  # a table of the range then beats hashing
             table = np.full(high - low + 2, -1, np.int32)
@@ -203,8 +211,9 @@ def lookup_sorted(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
     asked = _asked(known, asked, what)
     if asked.type == known.type and pa.types.is_integer(known.type) and len(asked) < len(known):
         numbers, wanted = known.to_numpy(), asked.to_numpy()
-        found = np.minimum(numbers.searchsorted(wanted), len(known) - 1).astype(np.int32)
-        return np.where(numbers[found] == wanted, found, np.int32(-1))
+        found = numbers.searchsorted(wanted).astype(np.int32)
+        found[numbers.take(found, mode="clip") != wanted] = -1
+        return found
     if asked.type != known.type or len(asked) * _HASHES_A_SEARCH > len(known):
         return lookup(known, asked, what)
 
@@ -213,6 +222,24 @@ def lookup_sorted(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
         return at if at < len(known) and known[at].as_py() == wanted else -1
 
     return np.array([position(wanted) for wanted in asked.to_pylist()], np.int32)
+
+
+def distinct(values: Any, what: str = "id") -> pa.Array:
+    """`as_ids`, each once, in the order in which they first come."""
+    found = as_ids(values, what)
+    return pc.unique(found) if len(found) > 1 else found
+
+
+def take(known: pa.Array, positions: np.ndarray) -> pa.Array:
+    """NumPy takes a few integers several times as fast as Arrow does."""
+    return (
+        from_numpy(known.to_numpy()[positions]) if known.type == _INT64 else known.take(positions)
+    )
+
+
+def from_numpy(numbers: np.ndarray, kind: pa.DataType = _INT64) -> pa.Array:
+    """Contiguous numbers of this very type, without the checks of `pa.array`."""
+    return pa.Array.from_buffers(kind, len(numbers), [None, pa.py_buffer(numbers)])
 
 
 def to_numpy(ids: pa.Array) -> np.ndarray:

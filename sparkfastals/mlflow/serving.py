@@ -15,6 +15,7 @@ from sparkfastals.api.model import Model
 from sparkfastals.core import ids
 from sparkfastals.errors import InputError
 from sparkfastals.options import check_integer
+from sparkfastals.scoring.recommend import recommend
 
 _CHANGED_AS_A_NUMBER = r"^(\+\d+|-?0\d+|-?\d+\.0*)$"  # such as 007
 
@@ -62,12 +63,10 @@ class Pyfunc:
         return {"items": [row[0] for row in lists], "scores": [row[1] for row in lists]}
 
     def _best(self, requests: dict[Any, tuple[Any, ...]], k: int) -> dict[Any, tuple[list, list]]:
-        from sparkfastals.scoring.recommend import recommend  # loads numba, which pairs do without
-
         users = ids.as_ids(list(requests))
         items = ids.as_ids([item for row in requests.values() for item in row], "item id")
         owners = users.take(np.repeat(np.arange(len(users)), list(map(len, requests.values()))))
-        known = pa.array(ids.lookup(self.model.items.ids, items) >= 0)
+        known = pa.array(ids.lookup_sorted(self.model.items.ids, items) >= 0)
         seen = pa.table({"user": owners, "item": items}).filter(known)
         table = recommend(self.model, users, k, seen)
         columns = table["user"], _served(table["item"]), table["score"]

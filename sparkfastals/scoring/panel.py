@@ -12,9 +12,9 @@ from sparkfastals.engines.base import ITEMS, USERS, Block, Engine
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Cells
 from sparkfastals.model.data import Side
+from sparkfastals.scoring.ranker import Ranker
 from sparkfastals.scoring.ranking import MEANS, sums_of
-from sparkfastals.scoring.recommend import known_pairs
-from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, Ranker, joined, keep_best, places
+from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, joined, keep_best, known_pairs, places
 from sparkfastals.solvers.shared.problem import Factors
 
 Array = np.ndarray
@@ -110,9 +110,9 @@ def _rows_of(array: Array, numbers: Array, wanted: Array) -> Array:
 
 def _best(users: Array, seen: Pairs, items: Array, numbers: Array) -> Best:
     """Each user's best among these items, by the items' numbers."""
-    first, ranker = int(numbers[0]), Ranker(_plain(users), _plain(items), DEPTH, exact=False)
-    best = ranker.best(np.arange(len(users)), Pairs(seen.queries, seen.columns - first), True)
-    return best._replace(columns=best.columns + first)
+    first, ranker = int(numbers[0]), Ranker(_plain(users), _plain(items), DEPTH)
+    best = ranker.best(np.arange(len(users)), Pairs(seen.queries, seen.columns - first))
+    return best._replace(columns=best.columns + np.int64(first))
 
 
 def _plain(factors: Array) -> Side:

@@ -69,6 +69,20 @@ def test_recommend_among_the_items_of_a_file(run, ratings, tmp_path, text):
     assert pd.read_csv("top.csv").item.value_counts().to_dict() == {13: 30, 22: 30}
 
 
+def test_similar_items_and_users(run, ratings, tmp_path):
+    (tmp_path / "some.csv").write_text("age,customer\n50,13\n60,22\n70,25\n")
+    for flags, expected in {
+        "": MODEL.similar_items(),
+        "--item 16 --item 10 --top 3": MODEL.similar_items([16, 10], 3),
+        "--side users --min-count 30": MODEL.similar_users(min_count=30),
+        "--user 13 --among some.csv": MODEL.similar_users(13, among=[22, 25]),
+    }.items():
+        run("similar", "m", "--out", "alike.csv", *flags.split())
+        pd.testing.assert_frame_equal(
+            pd.read_csv("alike.csv"), expected.to_pandas(), check_dtype=False
+        )
+
+
 def test_mostly_unknown_ids_are_pointed_out(run, ratings):
     ratings.assign(user="u" + ratings.user.astype(str)).to_csv("other.csv", index=False)
     for command in (["evaluate"], ["predict", "--out", "p.csv"]):
@@ -89,6 +103,10 @@ def test_mostly_unknown_ids_are_pointed_out(run, ratings):
         ("recommend m --exclude r.csv --out r.csv", "would replace"),
         ("recommend m --items empty.csv --out t.csv", "knows none"),
         ("recommend m --items r.csv --out r.csv", "would replace"),
+        ("similar m --item 7 --out t.csv", "no item '7'"),
+        ("similar m --item 10 --user 10 --out t.csv", "the same side"),
+        ("similar m --among r.csv --out r.csv", "would replace"),
+        ("similar m --min-count 99 --out t.csv", "No item has 99"),
         ("report m r.csv --out m/model.json", "would replace"),
         ("impute r.csv --out r.csv", "would replace"),
     ],
@@ -105,7 +123,7 @@ def test_bad_input_exits_2_and_changes_nothing(run, ratings, tmp_path, line, mes
     assert files() == before
 
 
-def test_scoring_starts_without_numba_or_spark(ratings):
+def test_predicting_starts_without_numba_or_spark(ratings):
     script = """
 import sys
 from sparkfastals.cli.main import cli
@@ -113,5 +131,5 @@ for line in sys.argv[1:]:
     cli(line.split(), standalone_mode=False)
 assert not {"numba", "pyspark"} & set(sys.modules)
 """
-    lines = "evaluate m r.csv", "predict m r.csv --out p", "recommend m --exclude r.csv --out t"
+    lines = "evaluate m r.csv", "predict m r.csv --out p"
     assert "rmse" in subprocess.check_output([sys.executable, "-c", script, *lines], text=True)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 import sparkfastals as sf
+from sparkfastals.core import ids
 from sparkfastals.errors import InputError
 from sparkfastals.io.write import write_table
 from tests.io.support import read
@@ -94,3 +95,14 @@ def test_spark_follows_the_same_rule(spark):
     ]:
         frame = session.sql(f"SELECT {user} user, {item} item")
         assert read(frame, session, ratings=False)[0] == [expected]
+
+
+@pytest.mark.parametrize("low", [-(2**63), -3, 2**63 - 40])
+@pytest.mark.parametrize("count", [2, 200])
+def test_integers_are_found_alike_by_table_search_and_hash(low, count):
+    rng = np.random.default_rng(count)
+    known = [low + at for at in sorted(rng.choice(40, 20, replace=False).tolist())]
+    asked = [low + at for at in rng.integers(0, 40, count).tolist()] + [-(2**63), 2**63 - 1, 77]
+    expected = [known.index(one) if one in known else -1 for one in asked]
+    for find in (ids.lookup, ids.lookup_sorted):
+        assert find(pa.array(known), asked).tolist() == expected

@@ -3,14 +3,12 @@ import pytest
 
 from sparkfastals.api.observing import opened
 from sparkfastals.engines.base import USERS
-from sparkfastals.scoring import topk
 from sparkfastals.scoring.panel import DEPTH, Withheld
 from sparkfastals.solvers.shared.problem import Factors
 
 
-@pytest.mark.parametrize("items, tile", [(12, 4096), (400, 4096), (400, 7)])
-def test_the_panels_ndcg_is_that_of_a_full_sort(items, tile, monkeypatch):
-    monkeypatch.setattr(topk, "_TILE", tile)
+@pytest.mark.parametrize("items", [12, 400])
+def test_the_panels_ndcg_is_that_of_a_full_sort(items):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(80, 3)), rng.normal(size=(items, 3))
     scores = a @ b.T

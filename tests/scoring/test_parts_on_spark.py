@@ -1,18 +1,25 @@
 """A model with a side in parts gives on Spark what the whole one gives in process."""
 
+import re
+import time
+
 import numpy as np
 import pytest
 
 import sparkfastals as sf
+from sparkfastals import messages
+from sparkfastals.engines.spark.progress import watched
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_local, read_spark
 from sparkfastals.ml import SoftImputeALSModel
 from sparkfastals.model import sides
 from sparkfastals.scoring.errors import evaluate
 from sparkfastals.scoring.recommend import transposed
+from sparkfastals.scoring.similar import Search
 from sparkfastals.scoring.spark import keeping
 from sparkfastals.scoring.spark.predictions import predict_frame
 from sparkfastals.scoring.spark.recommend import recommend_frame
+from sparkfastals.scoring.spark.similar import similar_frame
 from tests.parts import in_parts
 from tests.scoring.support import made_up, rows_of, some_ratings, sorted_top
 from tests.support import ROOT, dense
@@ -64,6 +71,26 @@ def test_lists_for_some_users_of_some_items(spark, tmp_path, name):
     assert sorted(rows_of(found)) == sorted(expected)
     found = recommend_frame(model, spark, 2, subset=asked, exclude=seen, items=["é", "7", "a"])
     assert rows_of(found) == rows_of(MODEL.recommend(asked, 2, RATINGS, items=["é", "7", "a"]))
+
+
+@pytest.mark.parametrize("kind", ["spark", "connect"])
+def test_similar_users_and_items(request, tmp_path, kind):
+    session, whole = request.getfixturevalue(kind), made_up(ties=True)
+    search = Search.of(in_parts(whole, "users", tmp_path, 2), "users", None, 3, None, None)
+    assert rows_of(similar_frame(search, session)) == rows_of(whole.similar_users(k=3))
+    some = session.createDataFrame([(13,), (10,), (22,), (13,)], "id int")
+    found = whole.similar_items(k=2, among=some)
+    assert rows_of(found) == rows_of(whole.similar_items(k=2, among=[10, 13, 22]))
+
+
+def test_a_long_job_says_how_far_it_has_come(any_session, monkeypatch, caplog):
+    monkeypatch.setattr(messages, "QUIET_SECONDS", 0.05)
+    with watched(any_session):
+        slow = any_session.range(0, 3, 1, 3).mapInArrow(
+            lambda batches: time.sleep(1.3) or batches, "id long"
+        )
+        slow.collect()
+    assert re.search("Spark has done [012] of 3 tasks", caplog.text)
 
 
 def test_the_spark_ml_model_saves_and_loads_in_parts(any_session, tmp_path):

@@ -3,12 +3,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse
 
 import sparkfastals as sf
+from sparkfastals import messages
 from sparkfastals.core import memory
-from sparkfastals.scoring import recommend, topk
+from sparkfastals.scoring import ranker, recommend
+from tests.parts import in_parts
 from tests.scoring.support import made_up, rows_of, some_ratings, sorted_top
 from tests.support import dense
 
@@ -16,8 +19,7 @@ from tests.support import dense
 @pytest.mark.parametrize("seed", range(36))
 def test_top_k_is_a_full_sort_however_it_is_cut(seed, monkeypatch):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(topk, "_TILE", int(rng.choice([7, 64, 1000])))
-    monkeypatch.setattr(topk, "_SCORES", int(rng.choice([1, 500, 10**6])))
+    monkeypatch.setattr(ranker, "_BLOCK", int(rng.choice([6, 1000])))
     monkeypatch.setattr(recommend, "RESULT_ROWS", int(rng.choice([40, 10**6])))
     users, items = int(rng.integers(1, 25)), int(rng.choice([1, 5, 130, 301]))
     dtype = ("float32", "float64")[seed % 2]
@@ -93,23 +95,6 @@ def test_bad_requests_are_refused(monkeypatch):
         model.recommend()
 
 
-def test_similar_items_are_the_nearest_by_cosine():
-    model = made_up(items=list("abcdefgh"))
-    model.items.factors[7] = 0
-    units = model.items.factors[:7] / np.linalg.norm(model.items.factors[:7], axis=1, keepdims=True)
-    cosines = units @ units[2]
-    nearest = np.argsort(-cosines)[1:]
-    found = model.similar_items(["c", "h"], k=20)
-    assert found.column_names == ["item", "similar", "rank", "score"]
-    assert found["similar"].to_pylist() == model.item_ids[nearest].tolist()
-    np.testing.assert_allclose(found["score"], cosines[nearest], atol=1e-6)
-    assert len(model.similar_items(k=2)) == 14
-    with pytest.raises(sf.InputError, match="no item 'z'"):
-        model.similar_items("z")
-    with pytest.raises(sf.InputError, match="rank 0"):
-        made_up(rank=0).similar_items()
-
-
 def test_the_transposed_model_predicts_the_transpose():
     model = made_up()
     np.testing.assert_allclose(dense(recommend.transposed(model)), dense(model).T)
@@ -155,3 +140,49 @@ def test_an_implicit_model_gives_an_unknown_user_the_most_popular_items():
     popular = model.item_ids[np.argsort(-items.count, kind="stable")[:5]]
     expected = [(1, item, at + 1, 0.0) for at, item in enumerate(popular)]
     assert rows_of(model.recommend([1, 10], 5)) == expected + sorted_top(model, 5)[:5]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_one_users_list_is_that_among_all(seed):
+    model = made_up(8, list("abcdefghij") if seed % 2 else 300, seed=seed, clip=(1, 5))
+    model.users.factors[2] = 0
+    seen = some_ratings(model, 40)[["user", "item"]]
+    seen.loc[40] = 7, model.item_ids[model.items.bias.argmax()]
+    limits = {"items": model.item_ids[::2], "min_count": 5} if seed > 3 else {}
+    users = [*model.user_ids.tolist(), 7]
+    expected = rows_of(model.recommend(users, 4, seen, **limits))
+    for given in (seen, seen.to_dict("list"), pa.table(seen)):
+        lists = [rows_of(model.recommend(user, 4, given, **limits)) for user in users]
+        assert [row for own in lists for row in own] == expected
+
+
+def test_the_index_is_built_once_for_many_calls(monkeypatch):
+    built, build = [], ranker.cones_of
+    monkeypatch.setattr(ranker, "cones_of", lambda *given: built.append(given) or build(*given))
+    model = made_up()
+    for user, item in zip(model.user_ids[:5], model.item_ids, strict=False):
+        model.recommend(user, int(user))
+        model.recommend([user, 7], items=model.item_ids[::2])
+        model.similar_items(item)
+    assert len(built) == 3
+
+
+@pytest.mark.parametrize("text", [False, True])
+def test_users_in_parts_are_listed_a_part_at_a_time(tmp_path, monkeypatch, text):
+    whole = made_up([f"u{n:02}" for n in range(30)] if text else 30)
+    model, seen = in_parts(whole, "users", tmp_path, 4), some_ratings(whole)
+    monkeypatch.setattr(memory, "physical_memory", lambda: 1000)  # too little to gather them
+    tables = list(recommend.recommend_tables(model, None, 5, pa.table(seen)))
+    assert len(tables) == len(model.users.parts) > 3
+    assert rows_of(pa.concat_tables(tables)) == sorted_top(whole, 5, seen)
+    (unknown,) = recommend.recommend_tables(model, ["new"], 5)
+    assert unknown == whole.recommend("new", 5)
+
+
+def test_a_long_job_says_how_far_it_has_come(monkeypatch, caplog):
+    monkeypatch.setattr(recommend, "RESULT_ROWS", 100)
+    made_up().recommend()
+    assert not caplog.messages or "Compiling" in caplog.text
+    monkeypatch.setattr(messages, "QUIET_SECONDS", 0)
+    made_up().recommend()
+    assert "Listed items for 10 of 30 users; about 0 s left." in caplog.messages

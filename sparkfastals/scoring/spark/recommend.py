@@ -16,19 +16,20 @@ import pyarrow.compute as pc
 
 from sparkfastals.core import ids
 from sparkfastals.core.entries import is_connect
+from sparkfastals.core.threads import alone
 from sparkfastals.model.data import ModelData, Side
 from sparkfastals.model.parted import Parted
 from sparkfastals.model.sides import picked, side_elsewhere
 from sparkfastals.scoring import recommend as in_process
-from sparkfastals.scoring.recommend import as_table, best_in_batches, known_pairs, transposed
+from sparkfastals.scoring.recommend import as_table, best_in_batches, transposed
 from sparkfastals.scoring.spark import buckets
 from sparkfastals.scoring.spark.buckets import Bucket, Dealer, Router
 from sparkfastals.scoring.spark.keeping import reachable
 from sparkfastals.scoring.spark.predictions import ARROW_TYPES, id_column, spark_type
 from sparkfastals.scoring.spark.shipping import Staging, ship
-from sparkfastals.scoring.topk import NO_PAIRS, Best, Ranker, as_predicted, keep_best
+from sparkfastals.scoring.topk import NO_PAIRS, Best, as_predicted, keep_best, known_pairs
 
-_TASK_WORK = 2e10  # multiplications: about a second's worth
+_TASK_WORK = 1e11  # multiplications, were none skipped: a second's worth or two
 _MOST_TASKS = 1000
 _ASKED, _SEEN, _LEADING = "asked", "seen", "leading"
 
@@ -124,7 +125,7 @@ def recommend_frame(
     kinds = own or known_kind, other or spark_type(oriented.items)
     shipped = ship(model if oriented is full else oriented, session, staging)
     users, ranked = oriented.users, oriented.items
-    count, step = _shares(oriented, session, k)
+    count, step = shares(oriented, session, k * len(getattr(ranked, "parts", ())))
     flipped = flipped and oriented is full
     job = _RankingTask(shipped, flipped, k, fallback, nested, names, kinds, asked is None, step)
 
@@ -152,19 +153,21 @@ def recommend_frame(
     )
 
 
-def _shares(model: ModelData, session: Any, k: int) -> tuple[int, int]:
-    """The number of buckets of users, and the users in each."""
+def shares(model: ModelData, session: Any, merging: int = 0) -> tuple[int, int]:
+    """The number of buckets of users, and the users in each.
+
+    With `merging`, a bucket ranks nothing, and only sorts so many results for each user.
+    """
     if isinstance(model.users, Parted):
         return len(model.users.parts), 0
     users = max(model.users.rows, 1)
-    if isinstance(model.items, Parted):
-        tasks = math.ceil(users * len(model.items.parts) * k / in_process.RESULT_ROWS)
-    else:
-        work = users * (model.items.rows + 1000) * (model.rank + 8)
-        tasks = min(math.ceil(work / _TASK_WORK), _MOST_TASKS)
-        if not is_connect(session) and work >= _TASK_WORK / 100:
-            cores = session.sparkContext.defaultParallelism
-            tasks = math.ceil(tasks / cores) * cores
+    work = users * (model.items.rows + 1000) * (model.rank + 8)
+    tasks = min(math.ceil(work / _TASK_WORK), _MOST_TASKS)
+    if not is_connect(session) and work >= _TASK_WORK / 500:
+        cores = session.sparkContext.defaultParallelism
+        tasks = math.ceil(tasks / cores) * cores
+    if merging:
+        tasks = math.ceil(users * merging / in_process.RESULT_ROWS)
     step = math.ceil(users / tasks)
     return math.ceil(users / step), step
 
@@ -198,8 +201,9 @@ def _ranked(
     if (table := bucket.table(_SEEN)) is not None:
         queries = ids.lookup(asked, table["user"])
         seen = known_pairs(queries, ids.lookup(model.items.ids, table["item"]))
-    for start, count, best in best_in_batches(Ranker.of(model, job.k), rows, seen, threads=False):
-        yield asked.slice(start, count), rows[start : start + count], best
+    with alone():
+        for part, best in best_in_batches(model, job.k, rows, seen):
+            yield asked[part], rows[part], best
 
 
 def _recommend(job: _RankingTask, bucket: Bucket) -> Iterator[pa.RecordBatch]:

@@ -29,9 +29,9 @@ def ship(model: ModelData, session: Any, staging: Staging = None) -> Any:
     Its `value` is the model, with no rows on a side that is not in memory.
     """
     sent = replace(model)  # without its cached SVD
-    if name := side_elsewhere(model):
+    while name := side_elsewhere(sent):
         layout = getattr(model, name).layout
-        sent = with_side(model, name, Side.of(pa.array([], layout.arrow_type), layout.zeros(0)))
+        sent = with_side(sent, name, Side.of(pa.array([], layout.arrow_type), layout.zeros(0)))
     if sent.users.nbytes + sent.items.nbytes <= SMALL_BYTES:
         return Inline(sent)
     if model not in _shipped or _shipped[model][0] != (session, staging):

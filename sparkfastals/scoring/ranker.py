@@ -1,0 +1,131 @@
+"""Each user's best items, exactly: in the order of `predict`'s scores, and then of the ids.
+
+So the answer depends neither on the index (`cones.py`) nor on how the users are cut into blocks.
+"""
+
+import math
+import weakref
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkfastals.core.threads import parallel_map, thread_count
+from sparkfastals.kernels.lists import Lists, Rows
+from sparkfastals.kernels.screening import GROUP, Cones, Work, list_best
+from sparkfastals.model.data import ModelData, Side
+from sparkfastals.scoring.cones import cones_of
+from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs
+
+_BLOCK = 1020  # users, at most, whose vectors and lists stay in the cache together
+_BLOCK_BYTES = 1 << 18
+_CONES, _ITEMS_A_CONE = 64, 512
+_WORTH_CONES = 500  # users; for fewer, grouping the items takes longer than it saves
+
+
+@dataclass
+class _Index:
+    cones: Cones
+    items: Rows
+    unknown_order: str
+    users: int  # that it has served
+
+
+_indexes: "weakref.WeakKeyDictionary[Side, _Index]" = weakref.WeakKeyDictionary()
+
+
+class Ranker:
+    """Lists `k` items for each user. The items' index is kept for as long as they are."""
+
+    def __init__(
+        self, users: Side, items: Side, k: int, mean: float = 0.0, unknown_order: str = "bias"
+    ) -> None:
+        self._users, self._items, self._mean, self._order = users, items, mean, unknown_order
+        self.k = min(k, items.rows)
+
+    @classmethod
+    def of(cls, model: ModelData, k: int) -> "Ranker":
+        return cls(model.users, model.items, k, model.mean, model.kind.unknown_order)
+
+    def best(self, rows: np.ndarray, seen: Pairs = NO_PAIRS) -> Best:
+        """For the users at `rows` (−1 if unknown), the best items that are not `seen`.
+
+        A query is a position in `rows`, and `seen` is sorted by query and then by item. The scores
+        are those by which the items are ranked: `as_predicted` makes predictions of them.
+        """
+        index, shape = self._index(len(rows)), (len(rows), self.k)
+        sizes, listed = np.empty(len(rows), np.int32), np.empty(shape, np.int32)
+        scores = np.empty(shape)
+        starts = seen.queries.searchsorted(np.arange(len(rows) + 1, dtype=seen.queries.dtype))
+        left_out, step = seen.columns.astype(np.int32), self._step(len(rows))
+
+        def block(start: int) -> None:
+            own = slice(start, start + step)
+            users, found = self._rows(rows[own]), (sizes[own], listed[own], scores[own])
+            self._fill(index, Lists.of(users, index.items, starts[start:], left_out, found))
+
+        parallel_map(block, range(0, len(rows), step))
+        queries = np.repeat(np.arange(len(rows)), sizes)
+        if len(queries) == listed.size:
+            return Best(queries, listed.ravel(), scores.ravel())
+        filled = np.arange(self.k) < sizes[:, None]
+        return Best(queries, listed[filled], scores[filled])
+
+    def one(self, row: int, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The items and scores of `best` for one user, with less ado. `seen` ascends."""
+        side, index, shape = self._users, self._index(1), (1, self.k)
+        if row < 0:
+            user = self._rows(np.array([row]))
+        else:
+            own = slice(row, row + 1)
+            factors, scale = side.factors[own].astype(float), side.scale[own].astype(float)
+            user = Rows(factors, scale, np.array([self._mean + side.bias[row]], float))
+        size, listed, scores = found = (
+            np.empty(1, np.int32),
+            np.empty(shape, np.int32),
+            np.empty(shape),
+        )
+        self._fill(index, Lists.of(user, index.items, np.array([0, len(seen)]), seen, found))
+        return listed[0, : size[0]], scores[0, : size[0]]
+
+    def _fill(self, index: _Index, lists: Lists) -> None:
+        work = Work.of(index.cones, len(lists.sizes))
+        list_best(index.cones, work, lists)
+        if self._order != "bias":  # which then stands in for the scores of those with no factors
+            for user in work.flat.nonzero()[0]:
+                filled = user, slice(lists.sizes[user])
+                lists.scores[filled] = getattr(self._items, self._order)[lists.listed[filled]]
+
+    def _step(self, users: int) -> int:
+        """The users in a block. Few users are still shared out among the threads."""
+        fitting = _BLOCK_BYTES // (4 * self._items.rank + 8 * self.k)
+        most = min(_BLOCK, max(fitting, 20 * GROUP))
+        blocks = math.ceil(users / most / thread_count()) * thread_count()
+        return max(GROUP, math.ceil(users / max(blocks, 1)))
+
+    def _rows(self, rows: np.ndarray) -> Rows:
+        side, known = self._users, rows >= 0
+        if not known.any():  # the side may have no rows at all
+            return Rows(np.zeros((len(rows), side.rank)), known * 0.0, self._mean + known * 0.0)
+        factors = side.factors.take(rows, axis=0).astype(np.float64, copy=False)
+        return Rows(factors, side.scale[rows] * known, self._mean + side.bias[rows] * known)
+
+    def _index(self, users: int) -> _Index:
+        items, index = self._items, _indexes.get(self._items)
+        if index is not None and index.unknown_order != self._order:
+            index = None
+        served = users + (index.users if index else 0)
+        if index is None or index.users < _WORTH_CONES <= served:
+            count = min(_CONES, items.rows // _ITEMS_A_CONE) * (served >= _WORTH_CONES)
+            cones = cones_of(items, self._users, count, items.columns[self._order])
+            arrays = items.factors, items.scale.astype(float), items.bias.astype(float)
+            index = _Index(cones, Rows(*map(_read_only, arrays)), self._order, served)
+            _indexes[items] = index
+        index.users = served
+        return index
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    """As a loaded model's arrays are, so that one compiled kernel serves both."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
