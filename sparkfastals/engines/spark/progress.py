@@ -16,7 +16,8 @@ _log = logging.getLogger(__name__)
 @contextlib.contextmanager
 def watched(session: Any) -> Iterator[None]:
     """Meanwhile, log now and then how many tasks of the running stages are done."""
-    stop, began, reported = threading.Event(), time.monotonic(), []
+    stop, began = threading.Event(), time.monotonic()
+    reported: list[tuple[int, int]] = []
 
     def on_progress(stages: Any, **_: Any) -> None:
         reported[:] = [(s.num_completed_tasks, s.num_tasks) for s in stages or () if not s.done]
