@@ -1,122 +1,246 @@
 """`user_features` and `item_features`: from a table to a fit, and from there into the model."""
 
+import functools
 import hashlib
 import logging
-import warnings
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sparkfastals.core import distributed, ids
-from sparkfastals.core.kinds import check_features
+from sparkfastals.core.distributed import Distributed, Tall
+from sparkfastals.core.entries import Data, Entries, Naming
+from sparkfastals.core.kinds import check_features, kind_of
+from sparkfastals.core.roles import IDS
 from sparkfastals.engines.summary import Ingested
-from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.io import features as encoding
+from sparkfastals.errors import InputError
+from sparkfastals.io.features import encoding, learning, reading
+from sparkfastals.io.features.joining import IdColumn, Match, check_match, respelled
+from sparkfastals.io.features.table import FeatureTable, LocalTable, in_sample
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.io.read import read_table
-from sparkfastals.model.data import M, ModelData, Side
-from sparkfastals.model.sides import NAMES, aligned, whole
+from sparkfastals.linalg.blocks import main_axes
+from sparkfastals.model.data import M, ModelData, Side, feature_map, with_side
+from sparkfastals.model.feature_map import FeatureMap
+from sparkfastals.model.sides import NAMES, whole
 from sparkfastals.options import FitOptions
-from sparkfastals.scoring.folding import with_unrated
-from sparkfastals.scoring.kinds.base import Features
+from sparkfastals.scoring import features as using
+from sparkfastals.scoring.features import Features
 from sparkfastals.scoring.kinds.table import steps_of
 
 _log = logging.getLogger(__name__)
-Both = tuple[Features | None, Features | None]
+_SAMPLE_IDS, _SAMPLE_BYTES = 100_000, 256 << 20  # from which an encoding or a regression is learned
+# What is too wide for a dense fit is reduced to so many axes. Words tell little of ratings.
+_AXES, _AXES_OF_TEXT, _IDS_AN_AXIS = 64, 16, 4
+_TELLING_IDS = 1000  # of the entries, by which a table's column of ids is told from the others
+
+
+class Learned(NamedTuple):
+    """A table that has been read, and its encoding."""
+
+    table: FeatureTable
+    found: FeatureMap
+
+
+@dataclass(frozen=True)
+class Joined:
+    """A table beside one side of a fit."""
+
+    role: str
+    table: FeatureTable
+    found: FeatureMap
+    known: Tall  # the side's ids
+    rows: Tall  # the table, or a table for each shard of those
+
+    @property
+    def what(self) -> str:
+        return f"{self.role} features"
+
+    @functools.cached_property
+    def features(self) -> Features:
+        """All of them, in this process."""
+        here = self.table.sample(1) if isinstance(self.rows, Distributed) else self.rows
+        return using.values_of(here, self.found, self.what)
+
+    def for_rows(self) -> Tall:
+        """A row of values for each of the side's ids, where those are."""
+        if not isinstance(self.rows, Distributed):
+            return using.for_rows(self.features, self.known)
+        found = distributed.rowwise(_for_shard, self.rows, self.known, self.found, self.what)
+        return distributed.kept(found)
+
+
+Both = tuple[Joined | None, Joined | None]
 NONE: Both = None, None
 
 
-def read_features(options: FitOptions, users: Any, items: Any) -> Both:
-    """Learn each table's encoding, and log what it uses."""
-    check_features(options, users, items)
+def join_features(
+    tables: tuple[Any, Any], data: Ingested, options: FitOptions, how: ReadOptions
+) -> Both:
+    """Each table may be `Learned` already."""
+    check_features(options, *tables)
 
-    def read(table: Any, name: str) -> Features | None:
-        if table is None or isinstance(table, Features):
-            return table
-        table = _table(table, name)
-        columns, line = encoding.learn(table, _title(name))
-        _log.info("%s", line)
-        return _encoded(table, columns, name)
+    def join(given: Any, role: str, known: Tall) -> Joined | None:
+        if given is None:
+            return None
+        owner = distributed.owner_of(known)
+        if not isinstance(given, Learned):
+            some = functools.partial(_some_ids, known)
+            given = _learned(given, role, data.naming, some, options, how, owner and owner.session)
+        table, found = given
+        if owner is None:
+            table = LocalTable(rows := respelled(table.sample(1), known, role))
+        else:
+            rows = table.by_shard(known)
+        shards = distributed.by_shard(Match.of, rows, known)
+        check_match(shards, table.ids, len(known), role, found.id_names[0])
+        return Joined(role, table, found, known, rows)
 
-    return read(users, NAMES[0]), read(items, NAMES[1])
-
-
-def later_features(model: ModelData, table: Any, name: str) -> Features:
-    """Encoded as those of the fit were."""
-    columns = steps_of(model.kind).encoding(model, name)
-    if columns is None:
-        raise InputError(
-            f"This model was fitted without {_title(name)}, so it cannot use them. Fit it with "
-            f'method="bayes" and {name[:-1]}_features.'
-        )
-    return _encoded(_table(table, name), columns, name)
-
-
-def _title(name: str) -> str:
-    return f"{name[:-1]} features"
+    return join(tables[0], IDS[0], data.ids[0]), join(tables[1], IDS[1], data.ids[1])
 
 
-def _table(given: Any, name: str) -> pa.Table:
-    table = read_table(given, ReadOptions())
-    counts = pc.value_counts(table.column(0))
-    if len(counts) < len(table):
-        twice = counts.filter(pc.greater(counts.field("counts"), 1))[0]["values"].as_py()
-        raise InputError(
-            f"The {_title(name)} have the id {twice!r} more than once. Give one row for each id, "
-            "with the id in the first column."
-        )
-    return table
+def learn_features(
+    given: Any, role: str, data: Data, options: FitOptions, how: ReadOptions
+) -> Learned:
+    """Once, for several fits to parts of these entries."""
+
+    def some() -> pa.Array:
+        if isinstance(data, Entries):
+            return _some_ids(ids.as_ids(data.table[role].unique()))
+        rows = data.frame.select(role).dropna().distinct().limit(_TELLING_IDS).collect()
+        return ids.as_ids([row[0] for row in rows])
+
+    session = None if isinstance(data, Entries) else data.frame.sparkSession
+    return _learned(given, role, data.naming, some, options, how, session)
 
 
-def _encoded(table: pa.Table, columns: list[encoding.Column], name: str) -> Features:
-    known, places = ids.encode(ids.as_ids(table.column(0), f"{name[:-1]} id"))
-    values = encoding.encode(table, columns, _title(name))
-    return Features(known, values[np.argsort(places)], columns, table)
+def _learned(
+    given: Any, role: str, naming: Naming, known: Callable[[], pa.Array],
+    options: FitOptions, how: ReadOptions, session: Any,
+) -> Learned:  # fmt: skip
+    what, called = f"{role} features", naming.of(role) or role
+    table = reading.open_table(given, IdColumn(role, (called,), known), how, session)
+    sample = table.sample(_share(table, table.ids))
+    dense = kind_of(options).fits_features
+    columns = learning.learn(sample, what, dense, bool(how.day_first))
+    line, matrix = learning.describe(columns, what), None
+    columns = list(filter(learning.width, columns))
+    if dense and (wide := [column for column in columns if not column.get("direct")]):
+        encoded = encoding.encode(sample, wide, what)
+        most = _AXES_OF_TEXT if all(column["kind"] == "text" for column in wide) else _AXES
+        matrix = main_axes(encoded.blocks, min(most, len(encoded.ids) // _IDS_AN_AXIS + 1))
+        line += f" Reduced {sum(map(learning.width, wide)):,} of them to {matrix.shape[1]}."
+    _log.info("%s", line)
+    names = [sample.column_names[0], called]
+    return Learned(table, FeatureMap(columns, matrix, names, reading.remembered(how)))
 
 
-def for_rows(features: Features | None, data: Ingested, side: int) -> distributed.Tall:
-    """A row of features for each of the data's ids, where those are. Zeros if there is none."""
-    if features is None:
-        return None
-    ones = np.ones(len(features.ids))
-    found = aligned(
-        Side(features.ids, ones, ones, ones.astype(np.int64), features.values), data.ids[side]
-    )
-    name, matched, rows = NAMES[side], int(found.count.sum()), data.shape[side]
-    if not matched:
-        raise InputError(
-            f"No id of the {_title(name)}, such as {features.ids[0].as_py()!r}, is among the "
-            f"{name} of the ratings. Put the ids in the table's first column."
-        )
-    if 2 * matched < rows:
-        message = f"Only {matched:,} of the {rows:,} {name} have features. Check the table's ids."
-        warnings.warn(message, DataWarning, stacklevel=2)
-    return found.factors
+def _share(table: FeatureTable, count: int) -> float:
+    """Of so many of the table's ids, that a sample has."""
+    return min(_SAMPLE_IDS, _SAMPLE_BYTES * table.ids / max(table.nbytes, 1)) / max(count, 1)
 
 
-def into_model(model: M, both: Both, data: Ingested) -> M:
-    """Keep the encodings, and add the ids that have features and no ratings."""
-    for side, (name, features) in enumerate(zip(NAMES, both, strict=True)):
-        if features is None:
+def _some_ids(known: Tall) -> pa.Array:
+    step = len(known) // _TELLING_IDS + 1
+    return pa.concat_arrays(distributed.by_shard(_every, known, step))
+
+
+def _every(known: pa.Array, step: int) -> pa.Array:
+    return known.take(np.arange(0, len(known), step))
+
+
+def _for_shard(table: pa.Table, known: pa.Array, found: FeatureMap, what: str) -> np.ndarray:
+    return using.for_rows(using.values_of(table, found, what), known)
+
+
+def into_model(model: M, both: Both) -> M:
+    """Keep the encodings, and add the ids that have features and no entries."""
+    steps = steps_of(model.kind)
+    for name, joined in zip(NAMES, both, strict=True):
+        if joined is None:
             continue
-        model = steps_of(model.kind).with_features(model, name, features)
-        if sum(distributed.by_shard(_among, data.ids[side], features.ids)) < len(features.ids):
-            model = model if getattr(model, name).in_memory else whole(model)
-            model = with_unrated(model, name, features)
+        side = getattr(model, name)
+        if not model.kind.fits_features:
+            blocks, factors = _examples(joined, side)
+            joined = replace(joined, found=steps.regressed(joined.found, name, blocks, factors))
+        found, grown = joined.found, None
+        model = replace(model, feature_maps=(model.feature_maps or {}) | {name: found})
+        make = steps.row_maker(model, name)
+        if not side.in_memory:
+            grown = using.described_by_shard(side, joined.rows, found, joined.what, make)
+        if grown is None:
+            model = model if side.in_memory else whole(model)
+            grown = using.described(getattr(model, name), joined.features, make, found.weight)
+        model = with_side(model, name, grown)
     return model
 
 
-def _among(known: pa.Array, asked: pa.Array) -> int:
-    return int(np.count_nonzero(ids.lookup(known, asked) >= 0))
+def _examples(joined: Joined, side: Side) -> tuple[list[Any], np.ndarray]:
+    """The features and the factors of a sample of the ids that have both."""
+    share = _share(joined.table, min(joined.table.ids, side.rows))
+    parts = distributed.by_shard(_sampled, joined.rows, side.ids, side.factors, share)
+    if not (parts := [(table, factors) for table, factors in parts if len(table)]):
+        raise InputError(
+            f"No {joined.role} that has features has a liked event, so nothing can be learned from "
+            "them. Check the table's ids."
+        )
+    # The shards' ids ascend, and each may have found other types for its columns.
+    encoded = [encoding.encode(table, joined.found.columns, joined.what) for table, _ in parts]
+    blocks = list(map(_stacked, zip(*(one.blocks for one in encoded), strict=True)))
+    return blocks, np.vstack([factors for _, factors in parts])
 
 
-def signature(both: Both) -> str | None:
-    """For a checkpoint, which must not resume with other features."""
-    if not any(both):
+def _sampled(
+    table: pa.Table, known: pa.Array, factors: np.ndarray, share: float
+) -> tuple[pa.Table, np.ndarray]:
+    own = ids.as_ids(table.column(0))
+    chosen = np.flatnonzero(in_sample(known, share))
+    chosen = chosen[factors[chosen].any(axis=1)]
+    places = ids.lookup(known.take(chosen), own)
+    rows = chosen[places[places >= 0]]
+    table = table.filter(places >= 0).set_column(0, "id", pa.array(rows))
+    return table, factors[np.unique(rows)]
+
+
+def _stacked(parts: tuple[Any, ...]) -> Any:
+    import scipy.sparse
+
+    dense = isinstance(parts[0], np.ndarray)
+    return np.vstack(parts) if dense else scipy.sparse.vstack(parts, "csr")
+
+
+def later_features(model: ModelData, given: Any, name: str, how: ReadOptions) -> Features:
+    """Read and encoded as those of the fit were."""
+    role, what = name[:-1], f"{name[:-1]} features"
+    if (found := feature_map(model, name)) is None:
+        method = "" if model.kind.takes_features else 'method="bayes" and '
+        raise InputError(
+            f"This model was fitted without {what}, so it cannot use them. Fit it with "
+            f"{method}{role}_features."
+        )
+    names = {column["name"] for column in found.columns}
+    column = IdColumn(role, tuple(found.id_names), features=names)
+    table = reading.read_features(given, column, reading.with_remembered(how, found.reading))
+    table = respelled(table, getattr(model, name).ids, role)
+    columns = found.columns
+    if how.day_first is not None:
+        columns = [one | {"day_first": how.day_first} for one in columns]
+    encoding.warn_of_strange_words(table, columns, what)
+    return using.values_of(table, replace(found, columns=columns), what)
+
+
+def signature(both: Both, options: FitOptions) -> str | None:
+    """For a checkpoint, which must not resume with other features if those are in the fit."""
+    if not (any(both) and kind_of(options).fits_features):
         return None
-    arrays = (
-        a for one in both for a in ((ids.hash_ids(one.ids), one.values) if one else [np.zeros(1)])
-    )
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+    digest = hashlib.sha256()
+    for one in both:
+        if one is None:
+            digest.update(np.zeros(1).tobytes())
+        elif isinstance(one.table, LocalTable):
+            digest.update(ids.hash_ids(one.features.ids).tobytes() + one.features.values.tobytes())
+        else:
+            digest.update(one.table.fingerprint().encode())
+    return digest.hexdigest()

@@ -13,9 +13,8 @@ from sparkfastals.api import features
 from sparkfastals.api.keywords import FitKeywords, Unpack
 from sparkfastals.api.model import Model, as_model, open_model
 from sparkfastals.api.observing import Observed, ingested
-from sparkfastals.core.kinds import kind_of
+from sparkfastals.core.kinds import check_features, kind_of
 from sparkfastals.core.threads import serial_blas
-from sparkfastals.engines.base import SIDES
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.errors import ConvergenceWarning
 from sparkfastals.io.options import ReadOptions
@@ -90,7 +89,8 @@ def fit(
         ssgd: "squared" or "absolute"; "columns", "rademacher" or "gaussian"; the scale-free step
         size; and the scale-free regularisation, which sets λ.
     user_features, item_features : path or table, optional
-        bayes: side information, with the id in the first column. See docs/bayes.md.
+        For events and for bayes: ids with their text, tags, numbers or vectors. An id needs no
+        entries to get predictions. See docs/features.md.
     warm_start : Model or path, optional
         Start from this model's factors, matched by id.
     checkpoint : path, optional
@@ -133,7 +133,7 @@ def _fitted(
     """The checkpoint is emptied only if the block succeeds."""
     began = time.perf_counter()
     options, reading, engine = split_keywords(keywords, FitOptions, ReadOptions, EngineOptions)
-    given = features.read_features(options, *tables)
+    check_features(options, *tables)
     start = open_warm_start(warm_start)
     with (
         ingested(
@@ -142,9 +142,10 @@ def _fitted(
         serial_blas(),
     ):
         blocks.engine.check_capacity(options.rank, options.dtype)
-        saved = None
+        how = data._reading if isinstance(data, Observed) else reading
+        given, saved = features.join_features(tables, blocks, options, how), None
         if checkpoint is not None:
-            marks = _signature(start) if start else None, features.signature(given)
+            marks = _signature(start) if start else None, features.signature(given, options)
             saved = Checkpoint(checkpoint, blocks, options, *marks)
         with FitMonitor(progress, saved) as monitor:
             yield fit_ingested(blocks, options, start, monitor, began, given)
@@ -169,7 +170,7 @@ def fit_ingested(
 ) -> Model:
     check_timed(options, data.timeline is not None)
     caution_before(data, options)
-    method, steps = solver_for(options), steps_of(kind_of(options))
+    method, steps = solver_for(options), steps_of(kind := kind_of(options))
     # A search never starts from `start`, which has seen the entries that it holds out.
     choice = steps.search(data, options, monitor)
     with prepare(data, replace(options, **choice.settings) if choice else options) as problem:
@@ -177,14 +178,14 @@ def fit_ingested(
         warm = choice.factors if choice else problem.zeros()
         if start is not None:
             warm = to_start(start, data.ids, problem)
-        rows = [features.for_rows(given[side], data, side) for side in SIDES]
+        rows = [one.for_rows() if one and kind.fits_features else None for one in given]
         solver = method(replace(problem, features=(rows[0], rows[1])), lam)
         run = iterate(solver, warm, problem.rank_limit, monitor, "fit")
     model = to_model(data, solver, run, 0.0, choice.path if choice else [])
     model = steps.finish(model, data, choice, monitor)
+    model = features.into_model(model, given)
     training = replace(model.training, seconds=time.perf_counter() - began)
-    model = replace(model, options=options, training=training)
-    return as_model(features.into_model(model, given, data))
+    return as_model(replace(model, options=options, training=training))
 
 
 def warn_of_limits(model: Model) -> None:

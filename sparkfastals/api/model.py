@@ -12,7 +12,7 @@ from sparkfastals.errors import InputError
 from sparkfastals.model import storage
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.display import summary_html
-from sparkfastals.options import check_choice
+from sparkfastals.options import EngineOptions, check_choice, split_keywords
 from sparkfastals.scoring import intervals
 from sparkfastals.scoring.predictions import predict_positions
 
@@ -160,16 +160,18 @@ class Model(ModelData):
         side : {"users", "items"}, default "users"
             The side to add to. The other stays fixed.
         features : path or table, optional
-            For a Bayesian model that was fitted with this side's features: those of the ids in
+            For a model that was fitted with this side's features: those of the ids in
             `data`, except where the model knows an id by its features alone.
             An id with features and no ratings is added too, so `data` may be left out.
         """
         from sparkfastals.api.features import later_features
         from sparkfastals.api.observing import opened
+        from sparkfastals.io.options import ReadOptions
         from sparkfastals.scoring.folding import NAMES, fold_in, with_unrated
 
         check_choice("side", side, NAMES)
-        given = None if features is None else later_features(self, features, side)
+        reading = split_keywords(options, ReadOptions, EngineOptions)[0]
+        given = None if features is None else later_features(self, features, side, reading)
         model = self if given is None else with_unrated(self, side, given)
         if data is None and given is not None:
             return model

@@ -34,9 +34,9 @@ class Observed:
         The id of each row and of each column, ascending.
     """
 
-    def __init__(self, blocks: Any, description: str) -> None:
+    def __init__(self, blocks: Any, description: str, reading: ReadOptions) -> None:
         self._blocks, self._description = blocks, description  # `Ingested`, or `SparkBlocks`
-        self._closed = False
+        self._reading, self._closed = reading, False
         self.shape = blocks.shape
         self.entries = blocks.moments.count
 
@@ -103,7 +103,7 @@ def observe(
         from sparkfastals.engines.spark.blocks import ingest
 
         blocks = ingest(entries, rule, engine.blocks, engine.staging)
-    return Observed(blocks, entries.description)
+    return Observed(blocks, entries.description, reading)
 
 
 def rule_for_repeats(reading: ReadOptions, events: bool) -> str:

@@ -85,7 +85,7 @@ reading_options = declared("reading", ReadOptions, *(f"{role}_col" for role in R
 
 def feature_options(command: Command) -> Command:
     for side in ("item", "user"):
-        text = f"bayes: a table of side information, with the {side}'s id in its first column."
+        text = f"For events and for bayes: a table of {side}s with their text, tags or numbers."
         command = click.option(f"--{side}-features", metavar="TABLE", help=text)(command)
     return command
 

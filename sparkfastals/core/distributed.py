@@ -9,6 +9,7 @@ records a `Call`, and a job runs when a sum or a result is asked for. So a solve
 With NumPy arrays, both functions simply call what they are given.
 """
 
+import copy
 import itertools
 import math
 import operator
@@ -212,6 +213,13 @@ def place(like: Tall, source: Callable[[int, int], Any]) -> Any:
         return source(0, len(like))
     empty = source(0, 0)
     return results(like.owner, like.owner.place(source, empty), empty)
+
+
+def resized(arrays: Sequence[Distributed], sizes: Sequence[int]) -> list[Distributed]:
+    """The results of a `rowwise` call that added rows, so that its shards now have these sizes."""
+    owner = copy.copy(arrays[0].owner)
+    owner.cuts = [0, *itertools.accumulate(sizes)]
+    return [Distributed(owner, one.call, one.index, one.empty) for one in arrays]
 
 
 def row_bytes(array: Any) -> int:

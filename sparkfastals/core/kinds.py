@@ -25,6 +25,7 @@ class Kind:
     lambda_sets_rank: bool = True  # so a rank at its limit is worth a warning
     has_intervals: bool = False
     takes_features: bool = False
+    fits_features: bool = False  # as dense columns; otherwise they are regressed on afterwards
     unknown_order: str = "bias"  # the items' column that ranks them for a user with no factors
     unknown_list: str = "items with the highest bias"  # that order, in words
     why_no_certificate: str | None = None
@@ -40,6 +41,7 @@ EVENTS = Kind(
     reads_events=True,
     predicts_ratings=False,
     lambda_sets_rank=False,
+    takes_features=True,
     unknown_order="count",
     unknown_list="most popular items",
     why_no_certificate="the bound holds for ratings with free factors, and this model has events.",
@@ -58,6 +60,7 @@ BAYES = Kind(
     lambda_sets_rank=False,
     has_intervals=True,
     takes_features=True,
+    fits_features=True,
     why_no_certificate=f"it is an average of draws, and minimises no objective. {CERTIFIABLE}.",
     why_no_path='method="bayes" has no λ, and so no path. Choose another method.',
     why_no_unshrinking="Unshrinking cannot go with method='bayes'. Use a plain fit for that.",
@@ -79,5 +82,6 @@ def check_features(options: Any, users: Any, items: Any) -> None:
     if not (kind_of(options).takes_features or (users is None and items is None)):
         raise InputError(
             f"The method {options.method} cannot honour user_features or item_features. Leave "
-            'them out, or set method="bayes" (--method bayes).'
+            'them out, or set method="bayes" (--method bayes) for ratings, or implicit=True '
+            "(--implicit) for events."
         )

@@ -100,7 +100,7 @@ class RowPrior:
     covariance: list[list[float]]
     variance: list[float]  # of z around zero, where the features are not known either
     noise: float
-    encoding: list[dict[str, Any]] | None = None  # of the side's features, if the fit had any
+    encoding: list[dict[str, Any]] | None = None  # of the side's features, only in release 0.2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

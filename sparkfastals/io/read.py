@@ -15,9 +15,9 @@ from sparkfastals.io import files, formats, rows, side
 from sparkfastals.io.options import ReadOptions, Request
 from sparkfastals.io.spark.frames import is_spark_frame, read_frame
 from sparkfastals.io.tables import matrices, typed_columns
-from sparkfastals.io.tally import ReadPart, checked, describe_files
+from sparkfastals.io.tally import ReadPart, ReadTally, checked, describe_files
 
-__all__ = ["is_spark_frame", "read_local", "read_spark", "read_table"]
+__all__ = ["is_spark_frame", "read_columns", "read_local", "read_spark"]
 
 
 def is_path(data: Any) -> bool:
@@ -150,14 +150,11 @@ def read_spark(
     return read_path(session, data, options)
 
 
-def read_table(data: Any, options: ReadOptions) -> pa.Table:
-    """All the columns of a table whose first is an id, such as one of features.
-
-    The others become numbers or text, with null for a gap. A Spark DataFrame is collected.
-    """
+def read_columns(data: Any, options: ReadOptions) -> tuple[pa.Table, ReadTally]:
+    """All the columns of a table such as one of features. A Spark DataFrame is collected."""
     options = Request.of(options, ratings=False)
     if not is_path(data):
         name, source = as_columns(side.collected(data) if is_spark_frame(data) else data)
-        return side.join(checked(side.from_columns(source), name, options), name, options)
+        return side.join(checked(side.from_columns(source), name, options), name)
     place, found = local_files(data, options)
-    return side.join(_files(place, found, options, side.from_file), str(place), options)
+    return side.join(_files(place, found, options, side.from_file), str(place))

@@ -1,12 +1,15 @@
 """Tables beside the entries, such as features: an id, and then any columns of numbers or text."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkfastals.core import ids
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, columns, formats, rows, streams
 from sparkfastals.io.options import Request
@@ -15,8 +18,25 @@ from sparkfastals.io.tally import NOTHING, Fault, ReadPart, ReadTally, show
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.dialect import sniff
 
+NO_ID = (
+    "Ids are whole numbers or text. Correct it, or pass --skip-bad-rows (skip_bad_rows=True) to go "
+    "on without such rows."
+)
+
+
+def with_arrays(frame: Any) -> Any:
+    """A Spark DataFrame with each of its ML vectors as an array."""
+    for field in frame.schema.fields:
+        if field.dataType.simpleString() == "vector":
+            from pyspark.ml.functions import vector_to_array
+
+            quoted = field.name.replace("`", "``")
+            frame = frame.withColumn(field.name, vector_to_array(frame[f"`{quoted}`"], "float32"))
+    return frame
+
 
 def collected(frame: Any) -> pa.Table:
+    frame = with_arrays(frame)
     if hasattr(frame, "toArrow"):
         return frame.toArrow()
     found = frame.collect()
@@ -82,7 +102,8 @@ def _from_json(stream: streams.Stream) -> ReadPart:
     return part
 
 
-def join(parts: Iterable[ReadPart], name: str, options: Request) -> pa.Table:
+def join(parts: Iterable[ReadPart], name: str) -> tuple[pa.Table, ReadTally]:
+    """The columns as they were read."""
     tally, tables = ReadTally(), []
     for part in parts:
         tally.add(part.tally)
@@ -95,25 +116,50 @@ def join(parts: Iterable[ReadPart], name: str, options: Request) -> pa.Table:
             f"The files in {name} have different columns: {columns.listing(names)}, and "
             f"{columns.listing(other)}. Give each the same header."
         )
-    kept = sorted(set(range(len(names))) - columns.skipped(names, len(names), options))
-    if not kept:
-        raise InputError(f"--skip-cols leaves no column of {name}.")
-    if len(kept) > 1 and columns.is_index(names[kept[0]]) and columns.is_id_name(names[kept[1]]):
-        del kept[0]  # the rows' numbers
-    found = [_whole([table.column(at) for table in tables]) for at in kept]
-    ids = rows.to_ids(found[0], "user", tally)
-    if found[0].type == pa.binary() and ids.type == pa.string():
-        if cells.are_whole_floats(ids[:100].drop_null().to_pylist()):
-            ids = cells.drop_point(ids)
-        ids = cells.integers_or_text(ids)
-    table = [(names[kept[0]], ids)]
-    for at, column in zip(kept[1:], found[1:], strict=True):
-        values = _values(column, names[at], options, tally)
-        if names[at] or values.null_count < len(values):  # and not a delimiter that ends each line
-            table.append((names[at], values))
+    found = [_whole([table.column(at) for table in tables]) for at in range(len(names))]
+    return pa.Table.from_arrays(found, distinct(names)), tally
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """A name that repeats gets a number."""
+    seen: Counter[str] = Counter()
+    found = []
+    for name in names:
+        seen[name] += 1
+        found.append(f"{name} ({seen[name]})" if name and seen[name] > 1 else name)
+    return found
+
+
+def to_ids(column: pa.Array, role: str, tally: ReadTally) -> pa.Array:
+    found = rows.to_ids(column, role, tally)
+    if column.type == pa.binary() and found.type == pa.string():
+        if cells.are_whole_floats(found[:100].drop_null().to_pylist()):
+            found = cells.drop_point(found)
+        found = cells.integers_or_text(found)
+    return found
+
+
+def cleaned(table: pa.Table, role: str, options: Request, tally: ReadTally) -> pa.Table:
+    """The first column as ids, and each other as numbers, text or lists of numbers.
+
+    A gap is null.
+    """
+    names, given = table.column_names, [column.combine_chunks() for column in table.columns]
+    found = [(names[0], own := to_ids(given[0], role, tally))]
+    for name, column in zip(names[1:], given[1:], strict=True):
+        values = _values(column, name, options, tally)
+        if name or values.null_count < len(values):  # and not a delimiter that ends each line
+            found.append((name, values))
     tally.notes = [note.replace("Some ids", "Some values") for note in tally.notes]
-    tally.close()
-    return pa.Table.from_arrays([column for _, column in table], [name for name, _ in table])
+    table = pa.Table.from_arrays([column for _, column in found], [name for name, _ in found])
+    if own.null_count:
+        row = pc.index(own.is_null(), True).as_py() + 1
+        problem = f"Row {row} of the {role} features has no id in the column {names[0]!r}"
+        if not options.skip_bad_rows or own.null_count == len(own):
+            raise InputError(f"{problem}. {NO_ID}")
+        tally.bad, tally.first_bad = tally.bad + own.null_count, tally.first_bad or problem
+        table = table.filter(own.is_valid())
+    return table.set_column(0, names[0], ids.as_ids(table.column(0)))
 
 
 def _whole(pieces: Sequence[pa.ChunkedArray]) -> pa.Array:
@@ -130,8 +176,7 @@ def _values(column: pa.Array, name: str, options: Request, tally: ReadTally) -> 
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return _without_nan(rows.to_ratings(column, options))
     if pa.types.is_nested(kind):
-        joined = (v if v is None else "|".join(map(str, v)) for v in column.to_pylist())
-        return pa.array(joined, pa.string())
+        return _lists(column)
     if kind != pa.binary():
         column = column.cast(pa.string()).cast(pa.binary())
     text = cells.unprotect(cells.trim(rows.to_text(column, tally)))
@@ -140,7 +185,7 @@ def _values(column: pa.Array, name: str, options: Request, tally: ReadTally) -> 
     if text.type == pa.int64() or cells.count(cells.matches(text, "0[0-9]+")):  # codes, as 02139
         return text
     mark = cells.decimal_mark(text.drop_null()[:1000].to_pylist())
-    numbers = rows.to_ratings(text, options, mark)
+    numbers = rows.to_ratings(text, replace(options, decimal=None) if mark else options, mark)
     words = text.filter(pc.is_inf(numbers))
     if 0 < 2 * len(words) < len(text) - text.null_count:
         tally.note(
@@ -148,6 +193,21 @@ def _values(column: pa.Array, name: str, options: Request, tally: ReadTally) -> 
             f"{show(words[0].as_py())}. If that stands for none, use --missing."
         )
     return text if len(words) else _without_nan(numbers)
+
+
+def _lists(column: pa.Array) -> pa.Array:
+    """Those of fractions stay lists. Any others become text, with | between their elements."""
+    if "list" in str(column.type).partition("<")[0]:
+        element = column.type.value_type
+        if pa.types.is_floating(element):
+            return column.cast(pa.large_list(pa.float32()), safe=False)
+        if pa.types.is_integer(element) or ids.is_text(element):
+            lists = column.cast(pa.list_(pa.string()))
+            if not lists.flatten().null_count:
+                return pc.binary_join(lists, "|")
+    found = column.to_pylist()
+    joined = (v if v is None else "|".join(str(e) for e in v if e is not None) for v in found)
+    return pa.array(joined, pa.string())
 
 
 def _without_nan(numbers: pa.Array) -> pa.Array:

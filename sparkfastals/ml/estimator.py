@@ -9,10 +9,10 @@ from pyspark.ml import Estimator
 from pyspark.sql import functions
 
 from sparkfastals.api import fitting
-from sparkfastals.api.features import read_features
+from sparkfastals.api.features import join_features
 from sparkfastals.api.keywords import Unpack
 from sparkfastals.api.observing import ingested
-from sparkfastals.core.kinds import kind_of
+from sparkfastals.core.kinds import check_features, kind_of
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
@@ -61,7 +61,7 @@ class SoftImputeALS(Estimator[SoftImputeALSModel], EstimatorParams, Persistent):
             raise InputError(
                 'Only method="bayes" has intervals. Set that, or leave interval unset.'
             )
-        features = read_features(options, given["userFeatures"], given["itemFeatures"])
+        check_features(options, *(tables := (given["userFeatures"], given["itemFeatures"])))
         if not (column := given["ratingCol"]) and not kind.reads_events:
             dataset = dataset.withColumn(column := f"one_{self.uid}", functions.lit(1.0))
         reading = ReadOptions(**as_options(ReadOptions, given | {"ratingCol": column}))
@@ -76,6 +76,7 @@ class SoftImputeALS(Estimator[SoftImputeALSModel], EstimatorParams, Persistent):
                 unit = lambda_per_reg_param(entry_counts(data, options))
                 options = replace(options, lam=given["regParam"] * unit)
             data.engine.check_capacity(options.rank, options.dtype)
+            features = join_features(tables, data, options, reading)
             # As in Spark, reaching `rank` or `maxIter` is no cause for a warning.
             model = fitting.fit_ingested(data, options, None, monitor, began, features)
             model = lasting(model, given["staging"])

@@ -19,7 +19,7 @@ from sparkfastals.options import CENTERS, METHODS, SCALES, check_choice
 
 COLD_START_STRATEGIES = ("nan", "drop", "fallback")
 _IGNORED = "accepted from programs written for Spark's ALS; it has no effect"
-_FEATURES = "with method bayes, a path or a DataFrame of side information on the"
+_FEATURES = "with implicitPrefs or method bayes, a path or a DataFrame of side information on the"
 _BLOCKS = "the blocks on each side: the greater of the two that are set, and by size if neither is"
 
 P = TypeVar("P", bound="ModelParams")

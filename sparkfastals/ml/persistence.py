@@ -29,7 +29,6 @@ from sparkfastals.scoring.spark.buckets import CHUNKS, Bucket, OnSpark, by_part,
 from sparkfastals.scoring.spark.keeping import lasting, reachable
 
 FORMAT_VERSION = 2
-_FILES = (storage.MANIFEST, "users.parquet", "items.parquet")
 _ROW_BYTES = 1 << 20
 _ROWS_A_WRITE = 48  # well within a Connect message, and a classic task
 
@@ -166,7 +165,7 @@ def _read_model(session: Any, path: str, parted: bool) -> ModelData:
     with tempfile.TemporaryDirectory() as folder:
         try:
             rows = session.read.schema(CHUNKS).parquet(f"{path}/model").toLocalIterator()
-            for name, offset, data in (row for row in rows if row[0] in _FILES):
+            for name, offset, data in (row for row in rows if storage.is_model_file(row[0])):
                 Path(folder, name).touch()
                 with Path(folder, name).open("r+b") as file:
                     file.seek(offset)

@@ -12,9 +12,10 @@ import pyarrow as pa
 from sparkfastals.core import distributed, ids
 from sparkfastals.core.arrays import mean_count
 from sparkfastals.core.kinds import POPULAR_EVENTS, SVD, TRENDING_EVENTS, Kind, kind_of
-from sparkfastals.core.notes import Blend, Notes, RatingsNotes, SvdNotes, parse_notes
+from sparkfastals.core.notes import BayesNotes, Blend, Notes, RatingsNotes, SvdNotes, parse_notes
 from sparkfastals.core.times import parse_time, spell_duration
 from sparkfastals.linalg.tall import product_svd
+from sparkfastals.model.feature_map import FeatureMap
 from sparkfastals.model.layout import Layout
 from sparkfastals.options import FitOptions
 
@@ -150,6 +151,7 @@ class ModelData:
     mean: float
     options: FitOptions
     training: Training
+    feature_maps: dict[str, FeatureMap] | None = None  # of "users" or "items", if the fit had any
 
     @property
     def kind(self) -> Kind:
@@ -213,6 +215,13 @@ def with_side(model: M, name: str, side: Side) -> M:
 def with_notes(model: M, **changes: Any) -> M:
     notes = replace(model.training.notes, **changes)
     return replace(model, training=replace(model.training, notes=notes))
+
+
+def feature_map(model: ModelData, name: str) -> FeatureMap | None:
+    """Of the features that the fit had for this side. Release 0.2 kept less, in the notes."""
+    if isinstance(notes := model.training.notes, BayesNotes) and notes.newcomers[name].encoding:
+        return FeatureMap([one | {"direct": True} for one in notes.newcomers[name].encoding or ()])
+    return (model.feature_maps or {}).get(name)
 
 
 def blend_in(model: ModelData) -> Blend | None:

@@ -15,7 +15,7 @@ from sparkfastals.model.tables import checksum
 from sparkfastals.options import FitOptions
 
 FORMAT = "sparkfastals model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "model.json"
 
 # What a reader of version 1 knows.
@@ -32,7 +32,7 @@ Manifest = dict[str, Any]
 
 
 def describe(model: ModelData, tables: dict[str, str]) -> bytes:
-    """The file. `tables` has the checksum of each side that is not `Parted`."""
+    """The file. `tables` has the checksum of each feature map, and side that is not `Parted`."""
     manifest: Manifest = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -44,10 +44,13 @@ def describe(model: ModelData, tables: dict[str, str]) -> bytes:
         "options": _fields(model.options, "options")
         | {"weighting": model.options.power, "clip": open_ends(model.options.clip)},
         "training": _fields(model.training, "training") | {"notes": dict(model.training.notes)},
-        "tables": {name: tables.get(name) or _listing(getattr(model, name)) for name in NAMES},
+        "tables": {name: tables.get(name) or _listing(getattr(model, name)) for name in NAMES}
+        | tables,
     }
     # The lowest version whose readers know all that the model has.
-    if not _THIRD & {*manifest["options"], *manifest["training"]["notes"]}:
+    if _THIRD & {*manifest["options"], *manifest["training"]["notes"]} and not model.feature_maps:
+        manifest["format_version"] = 3
+    elif not model.feature_maps:
         first = len(tables) == len(NAMES) and _suits_version_1(model, manifest)
         manifest["format_version"] = 1 if first else 2
     manifest["checksum"] = own_checksum(manifest)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from sparkfastals.core import distributed
 from sparkfastals.core.distributed import Distributed
-from sparkfastals.core.ids import lookup
+from sparkfastals.core.ids import encode, lookup
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location
 from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.model.data import M, ModelData, Side, with_side
@@ -98,6 +98,28 @@ def picked(known: Side, ids: pa.Array) -> tuple[Side, np.ndarray]:
         totals = np.cumsum(sizes)
         result.scale[~found] = scales[np.searchsorted(totals, totals[-1] / 2)]
     return result, found
+
+
+def merged(old: Side, new: Side) -> Side:
+    """Both sets of rows by ascending id. A new row takes the place of an old one."""
+    both, places = encode(pa.concat_arrays(_one_type(old.ids, new.ids)))
+
+    def column(before: np.ndarray, added: np.ndarray) -> np.ndarray:
+        after = np.empty((len(both), *before.shape[1:]), before.dtype)
+        after[places[: len(before)]], after[places[len(before) :]] = before, added
+        return after
+
+    return Side.of(both, {k: column(v, new.columns[k]) for k, v in old.columns.items()})
+
+
+def _one_type(old: pa.Array, new: pa.Array) -> list[pa.Array]:
+    """The model's type if the new ids survive it, and else text."""
+    try:
+        if (cast := new.cast(old.type)).cast(new.type).equals(new):
+            return [old, cast]
+    except pa.ArrowInvalid:
+        pass
+    return [old.cast(pa.large_string()), new.cast(pa.large_string())]
 
 
 def first_file(side: Side) -> Location | None:

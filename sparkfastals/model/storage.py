@@ -11,6 +11,7 @@ import functools
 import os
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -20,14 +21,18 @@ from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.errors import InputError
 from sparkfastals.model import manifest, sides, tables
 from sparkfastals.model.data import ModelData, Side, with_side
+from sparkfastals.model.feature_map import FeatureMap
 from sparkfastals.model.manifest import FORMAT, MANIFEST, Manifest
 from sparkfastals.model.parted import Folder, Part, Parted, Source, cut, damaged
 from sparkfastals.model.pointer import follow
 from sparkfastals.model.sides import NAMES
 
-_BY_CHECKSUM = r"(users|items)\.[0-9a-f]{16}\.(pending|parquet)"
+_MAPS = {"users": "user_feature_map", "items": "item_feature_map"}  # their tables' names
+_TABLE = "(users|items|user_feature_map|item_feature_map)"
+_BY_CHECKSUM = rf"{_TABLE}\.[0-9a-f]{{16}}\.(pending|parquet)"
 _LEFTOVER = re.compile(  # unless `model.json` lists it
-    rf"{_BY_CHECKSUM}|(users\.|items\.|model\.json|\.).*{re.escape(TEMPORARY_SUFFIX)}"
+    rf"{_BY_CHECKSUM}|(user|item)_feature_map\.parquet"
+    rf"|({_TABLE}\.|model\.json|\.).*{re.escape(TEMPORARY_SUFFIX)}"
 )
 _LOAD_ATTEMPTS = 5
 
@@ -35,7 +40,7 @@ Path = str | os.PathLike[str] | Location
 
 
 def is_model_file(name: str) -> bool:
-    return bool(re.fullmatch(rf"{_BY_CHECKSUM}|(users|items)\.parquet|model\.json", name))
+    return bool(re.fullmatch(rf"{_BY_CHECKSUM}|{_TABLE}\.parquet|model\.json", name))
 
 
 def check_destination(path: Path) -> Location:
@@ -97,6 +102,7 @@ def _save(model: ModelData, folder: Location) -> ModelData:
 def _encoded(model: ModelData) -> tuple[dict[str, pa.Buffer], dict[str, str]]:
     both = {name: getattr(model, name) for name in NAMES}
     contents = {name: tables.encode(side) for name, side in both.items() if side.in_memory}
+    contents |= {_MAPS[name]: one.encode() for name, one in (model.feature_maps or {}).items()}
     return contents, {name: tables.checksum(content) for name, content in contents.items()}
 
 
@@ -141,7 +147,7 @@ def _sweep(folder: Location, current: Manifest | None) -> None:
     listed = set()
     for name, table in current["tables"].items() if current else ():
         if isinstance(table, str):
-            listed.add(_pending(name, table))
+            listed.update([_pending(name, table), f"{name}.parquet"])
         else:
             listed.update(part["file"] for part in table["parts"])
     for name in filter(_LEFTOVER.fullmatch, set(folder.children()) - listed):
@@ -194,7 +200,12 @@ def _open(folder: Location, listed: Manifest, source: Source | None) -> ModelDat
         return found
 
     try:
-        return manifest.model_of(listed, *map(side, NAMES))
+        maps = {
+            name: FeatureMap.decode(_read_table(folder, table, listed["tables"][table]))
+            for name, table in _MAPS.items()
+            if table in listed["tables"]
+        }
+        return replace(manifest.model_of(listed, *map(side, NAMES)), feature_maps=maps or None)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, pa.ArrowException) as error:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pyarrow as pa
 
 from sparkfastals.core import ids
 from sparkfastals.core.threads import serial_blas
@@ -14,9 +13,10 @@ from sparkfastals.engines.base import Block
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.model.data import M, ModelData, Side, with_notes, with_side
-from sparkfastals.model.sides import NAMES, aligned
+from sparkfastals.model.sides import NAMES, aligned, merged
 from sparkfastals.options import check_weighable
-from sparkfastals.scoring.kinds.base import Features, NewRows, fitted_mean_count
+from sparkfastals.scoring.features import Features, described
+from sparkfastals.scoring.kinds.base import NewRows, fitted_mean_count
 from sparkfastals.scoring.kinds.table import steps_of
 
 
@@ -39,21 +39,25 @@ def fold_in(model: M, data: Ingested, side: int, features: Features | None = Non
             DataWarning,
             stacklevel=3,
         )
+    if features is not None and 2 * (ids.lookup(features.ids, new.ids) >= 0).sum() < new.rows:
+        stranger = new.ids.filter(ids.lookup(features.ids, new.ids) < 0)[0].as_py()
+        warnings.warn(
+            f"Most {own} of this data, such as {stranger!r}, are not in the table of features, "
+            f"which has {features.ids[0].as_py()!r}, for one. Check its ids.",
+            DataWarning,
+            stacklevel=3,
+        )
     if reason := steps.why_fold_is_rough(model, rows):
         warnings.warn(reason, DataWarning, stacklevel=3)
     # λ's weights stay those of the fit, however many rows are added.
     model = with_notes(model, **{f"mean_count_of_{own}": fitted_mean_count(model, own)})
-    return with_side(steps.before_growing(model), own, _merged(getattr(model, own), new))
+    return with_side(steps.before_growing(model), own, merged(getattr(model, own), new))
 
 
 def with_unrated(model: M, name: str, features: Features) -> M:
     """The model, also with the ids of `features` for which it has no entries."""
-    side = getattr(model, name)
-    rows = ids.lookup(side.ids, features.ids)
-    new = np.flatnonzero((rows < 0) | (side.count[rows] == 0))
-    features = features._replace(ids=features.ids.take(new), values=features.values[new])
-    unrated = steps_of(model.kind).unrated(model, name, features)
-    return with_side(model, name, _merged(side, unrated))
+    make = steps_of(model.kind).row_maker(model, name)
+    return with_side(model, name, described(getattr(model, name), features, make))
 
 
 def fold_rows(model: ModelData, data: Ingested, side: int) -> Side:
@@ -103,25 +107,3 @@ class _Among:
         if block.side != self.side or self.known.all():  # the other side's blocks are never read
             return block
         return block.only(self.known[block.indices])
-
-
-def _merged(old: Side, new: Side) -> Side:
-    """Both sets of rows by ascending id. A new row takes the place of an old one."""
-    merged, places = ids.encode(pa.concat_arrays(_one_type(old.ids, new.ids)))
-
-    def column(before: np.ndarray, added: np.ndarray) -> np.ndarray:
-        after = np.empty((len(merged), *before.shape[1:]), before.dtype)
-        after[places[: len(before)]], after[places[len(before) :]] = before, added
-        return after
-
-    return Side.of(merged, {k: column(v, new.columns[k]) for k, v in old.columns.items()})
-
-
-def _one_type(old: pa.Array, new: pa.Array) -> list[pa.Array]:
-    """The model's type if the new ids survive it, and else text."""
-    try:
-        if (cast := new.cast(old.type)).cast(new.type).equals(new):
-            return [old, cast]
-    except pa.ArrowInvalid:
-        pass
-    return [old.cast(pa.large_string()), new.cast(pa.large_string())]

@@ -8,10 +8,15 @@ import pyarrow as pa
 import pytest
 
 from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.io.features.joining import IdColumn
+from sparkfastals.io.features.reading import read_features
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.io.read import read_table
 
 TABLE = {"id": [7, 8], "age": [1.5, None], "zip": ["02139", "10001"], "tags": [None, "a|b"]}
+
+
+def read_table(data, options):
+    return read_features(data, IdColumn("user"), options)
 
 
 def columns(data, **options):
@@ -32,7 +37,6 @@ def test_every_format_gives_the_same_table(saved, tmp_path):
 def test_a_table_with_no_header(saved):
     path = saved("007::F::1\nNA::M::?\n")
     assert columns(path) == {"1": ["007", "NA"], "2": ["F", "M"], "3": [1, None]}
-    assert list(columns(path, skip_cols="2")) == ["1", "3"]
 
 
 def test_a_word_among_numbers_is_pointed_out(saved):
@@ -40,6 +44,28 @@ def test_a_word_among_numbers_is_pointed_out(saved):
     with pytest.warns(DataWarning, match="'age' is mostly numbers.*'unknown'"):
         assert columns(path)["age"] == ["30", "unknown", "40"]
     assert columns(path, missing="unknown") == {"id": [1, 2, 3], "age": [30, None, 40]}
+
+
+@pytest.mark.filterwarnings("error::sparkfastals.DataWarning")
+def test_options_of_the_entries_file_count_only_where_the_table_is_in_doubt(saved):
+    theirs = {"delimiter": "~", "encoding": "cp1251", "header": False, "decimal": ","}
+    expected = {"id": [1, 2], "town": ["Омск", "Тула"], "size": [1.5, 2.25]}
+    text = "id;town;size\n1;Омск;1.5\n2;Тула;2.25\n"
+    for content in (text.encode(), text.encode("cp1251"), text.replace(";", "~").encode()):
+        assert columns(saved(content), **theirs) == expected
+    assert columns(saved("id;n\n1;1,250\n2;3\n"), decimal=",")["n"] == [1.25, 3]
+
+
+def test_a_row_with_no_id_is_refused_or_skipped(saved):
+    path = saved("id,age\n1,30\n,35\n3,40\n")
+    with pytest.raises(InputError, match="Row 2 of the user features has no id"):
+        columns(path)
+    with pytest.warns(DataWarning, match="Skipped 1 bad row"):
+        assert columns(path, skip_bad_rows=True) == {"id": [1, 3], "age": [30, 40]}
+
+
+def test_columns_of_one_name_are_both_read(saved):
+    assert columns(saved("id,a,a\n1,x,y\n")) == {"id": [1], "a": ["x"], "a (2)": ["y"]}
 
 
 def test_dates_become_text():

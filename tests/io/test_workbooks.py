@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from sparkfastals.errors import InputError
+from sparkfastals.io.features.joining import IdColumn
+from sparkfastals.io.features.reading import read_features
 from sparkfastals.io.filled import write_wide
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.io.read import read_table
 from sparkfastals.io.whole import read_wide
 from tests.io.support import read
 
@@ -67,7 +68,7 @@ def test_formulas_with_no_value_are_pointed_out(workbook):
 def test_features(workbook):
     path = workbook(a=[["id", "on", "age"], [7, datetime.date(2024, 1, 31), None], [8, None, 1.5]])
     expected = {"id": [7, 8], "on": ["2024-01-31", None], "age": [None, 1.5]}
-    assert read_table(path, ReadOptions()).to_pydict() == expected
+    assert read_features(path, IdColumn("user"), ReadOptions()).to_pydict() == expected
 
 
 def test_a_workbook_comes_back_with_only_its_gaps_changed(workbook, run, tmp_path):

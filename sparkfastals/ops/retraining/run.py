@@ -94,10 +94,10 @@ class Retraining:
     def _attempt(self, reader: Callable[[], Any], earlier: Record | None) -> RunVerdict:
         store, policy = self._store, self._policy
         store.check_writable()
-        job = self._job = self._job.with_features_read()
         self._first = store.pointer()
         self._began, self._clock = stamp(), time.perf_counter()
         with reader() as data:
+            job = self._job = self._job.with_features_read(data)
             self._data, self._survey = data, survey(data, job.kind.reads_events)
             self._digest = self._survey.facts()["digest"]
             if earlier and self._would_repeat(earlier):

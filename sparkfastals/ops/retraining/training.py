@@ -1,6 +1,7 @@
 """A run's fit, and its measures: on held-out pairs or, with times, on the rows that came next."""
 
 import contextlib
+import hashlib
 import logging
 import math
 import warnings
@@ -12,24 +13,26 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.api import features, fitting
+from sparkfastals.api import fitting
 from sparkfastals.api.evaluating import NothingLiked, judge_lists
+from sparkfastals.api.features import Learned, learn_features
 from sparkfastals.api.observing import observe, read_entries
 from sparkfastals.core.entries import Data, Entries, between, is_empty
-from sparkfastals.core.ids import as_ids, hash_ids, spell
-from sparkfastals.core.kinds import Kind, kind_of
+from sparkfastals.core.ids import spell
+from sparkfastals.core.kinds import Kind, check_features, kind_of
 from sparkfastals.core.locations import Location
 from sparkfastals.core.notes import EventsNotes
 from sparkfastals.core.pairs import of_pairs, of_users
+from sparkfastals.core.roles import IDS
 from sparkfastals.core.times import Timeline, spell_time
 from sparkfastals.engines.sorting import weighty
 from sparkfastals.errors import InputError
+from sparkfastals.io.features.table import hashes
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.model.data import ModelData, known_until
+from sparkfastals.model.data import ModelData, feature_map, known_until
 from sparkfastals.ops.retraining.policy import SCORES, Policy
 from sparkfastals.options import EngineOptions, FitOptions
 from sparkfastals.scoring.errors import evaluate
-from sparkfastals.scoring.kinds.base import Features
 from sparkfastals.tuning.checkpoint import retained
 
 _log = logging.getLogger(__name__)
@@ -74,10 +77,15 @@ class TrainingJob:
             return data
         return replace(data, frame=data.frame.where("NOT weight <=> 0"))
 
-    def with_features_read(self) -> "TrainingJob":
-        both = features.read_features(self.options, self.user_features, self.item_features)
-        mark = features.signature(both)
-        return replace(self, user_features=both[0], item_features=both[1], _signature=mark)
+    def with_features_read(self, data: Data) -> "TrainingJob":
+        check_features(self.options, *(tables := (self.user_features, self.item_features)))
+        users, items = both = [
+            None if given is None else learn_features(given, role, data, self.options, self.reading)
+            for given, role in zip(tables, IDS, strict=True)
+        ]
+        marks = " ".join(one.table.fingerprint() if one else "" for one in both)
+        mark = hashlib.sha256(marks.encode()).hexdigest() if any(both) else None
+        return replace(self, user_features=users, item_features=items, _signature=mark)
 
     def settings(self) -> dict[str, Any]:
         """All but the entries that decides the model."""
@@ -181,8 +189,10 @@ class TrainingJob:
         job = replace(
             self, options=options, _doing="To judge it, training without the latest rows of"
         )
-        if not model.kind.takes_features:
-            job = replace(job, user_features=None, item_features=None)
+        if feature_map(model, "users") is None:
+            job = replace(job, user_features=None)
+        if feature_map(model, "items") is None:
+            job = replace(job, item_features=None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             with job.fitted(past, start) as fitted:
@@ -212,21 +222,20 @@ class TrainingJob:
         return found | {"baseline": {name: found["new"][f"popular_{name}"] for name in SCORES}}
 
 
-def _facts_of(given: Features) -> dict[str, Any]:
+def _facts_of(given: Learned) -> dict[str, Any]:
     """Its size, its usable columns, and a letter for each of some cells, under their id's hash."""
-    table, (ids, columns) = given.table, _DESCRIBED
-    assert table is not None
-    keys = hash_ids(as_ids(table.column(0)).cast(pa.large_string()))
-    chosen = np.argsort(keys)[:ids]
-    some = [
-        table.column(at).take(chosen).to_pylist() for at in range(1, table.num_columns)[:columns]
+    ids, columns = _DESCRIBED
+    table = given.table.sample(4 * ids / given.table.ids)
+    keys = hashes(table.column(0))
+
+    def letter(values: pa.ChunkedArray) -> str:
+        """Of all that an id has in a column, in whatever order its rows come."""
+        text = "|".join(sorted(set(map(spell, values.to_pylist()))))
+        return chr(97 + zlib.crc32(text.encode()) % 26)
+
+    cells = [
+        [f"{key:016x}", "".join(map(letter, table.filter(keys == key).columns[1:][:columns]))]
+        for key in np.unique(keys)[:ids]
     ]
-    cells = {
-        f"{key:016x}": "".join(chr(97 + zlib.crc32(spell(c[row]).encode()) % 26) for c in some)
-        for row, key in enumerate(keys[chosen].tolist())
-    }
-    return {
-        "ids": len(table),
-        "columns": [c["name"] for c in given.encoding],
-        "cells": list(map(list, cells.items())),
-    }
+    names = [column["name"] for column in given.found.columns]
+    return {"ids": given.table.ids, "columns": names, "cells": cells}

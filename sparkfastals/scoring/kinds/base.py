@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,22 +11,18 @@ from sparkfastals.core.distributed import Total
 from sparkfastals.core.times import Timeline
 from sparkfastals.engines.base import USERS, Engine
 from sparkfastals.engines.summary import Ingested
+from sparkfastals.linalg.blocks import Block
 from sparkfastals.model.data import M, ModelData, Side
+from sparkfastals.model.feature_map import FeatureMap
 from sparkfastals.model.sides import NAMES
 from sparkfastals.options import FitOptions
+from sparkfastals.scoring.features import Features, RowMaker
 from sparkfastals.solvers.shared.base import Monitor
 from sparkfastals.solvers.shared.descent import Descent, RowTerms, descend
 from sparkfastals.solvers.shared.problem import Factors
 from sparkfastals.tuning.auto_lambda import Tuned
 
 Array = np.ndarray
-
-
-class Features(NamedTuple):
-    ids: pa.Array
-    values: Array  # encoded: a row for each id
-    encoding: list[dict[str, Any]]
-    table: pa.Table | None = None  # as it was read
 
 
 @dataclass(frozen=True)
@@ -48,6 +43,17 @@ class NewRows:
     def name(self) -> str:
         return NAMES[self.side]
 
+    def described(self, model: ModelData) -> tuple[Array, Array]:
+        """Each row's place among the features, and in the model if that has only its features.
+
+        Both are -1 where there is none.
+        """
+        unrated = (self.places >= 0) & (getattr(model, self.name).count[self.places] == 0)
+        given = np.full(len(unrated), -1)
+        if self.features is not None:
+            given = ids.lookup(self.features.ids, self.ids)
+        return given, np.where(unrated, self.places, -1)
+
     def pair(self, own: Array, other: Array) -> tuple[Array, Array]:
         """The users' and then the items'."""
         return (own, other) if self.side == USERS else (other, own)
@@ -62,16 +68,14 @@ class KindSteps(ABC):
         """The model with whatever is added once its factors are fitted."""
         return model
 
-    def encoding(self, model: ModelData, name: str) -> list[dict[str, Any]] | None:
-        """Of the features that the fit had for this side."""
-        return None
-
-    def with_features(self, model: M, name: str, features: Features) -> M:
-        """The model with their encoding. Only a kind that `takes_features` is asked."""
+    def regressed(
+        self, found: FeatureMap, name: str, blocks: list[Block], factors: Array
+    ) -> FeatureMap:
+        """With its matrix, from some ids' features and factors. Not if the kind `fits_features`."""
         raise NotImplementedError
 
-    def unrated(self, model: ModelData, name: str, features: Features) -> Side:
-        """Rows for these ids, from their features alone. Likewise."""
+    def row_maker(self, model: ModelData, name: str) -> RowMaker:
+        """Small enough to send to the executors. Only a kind that `takes_features` is asked."""
         raise NotImplementedError
 
     def knows(self, side: Side, asked: pa.Array) -> Array:
@@ -89,6 +93,17 @@ class KindSteps(ABC):
     def before_growing(self, model: M) -> M:
         """The model, with a note of what `solve` takes from all rows and more rows would move."""
         return model
+
+
+def features_are_lost(rows: NewRows, lost: Array) -> str | None:
+    """A warning, if any of these rows had features that a fold-in must do without."""
+    if not lost.any():
+        return None
+    return (
+        f"The fit had features of {rows.name}, and the model does not keep those of fitted ones. "
+        f"{lost.sum():,} of these, such as {rows.ids[int(lost.argmax())].as_py()!r}, are now "
+        "known by their entries alone. Pass features too."
+    )
 
 
 def fitted_mean_count(model: ModelData, name: str) -> float:

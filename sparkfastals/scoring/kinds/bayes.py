@@ -1,17 +1,16 @@
 """The Bayesian fit: no search, and new rows from their features, their ratings, or both."""
 
-from dataclasses import replace
-from typing import Any
+import functools
 
 import numpy as np
 import pyarrow as pa
 import scipy.sparse as sp
 
-from sparkfastals.core import ids
 from sparkfastals.core.notes import BayesNotes, RowPrior
 from sparkfastals.engines.base import Block
-from sparkfastals.model.data import M, ModelData, Side, with_notes
-from sparkfastals.scoring.kinds.base import Features, KindSteps, NewRows
+from sparkfastals.model.data import ModelData, Side, feature_map
+from sparkfastals.scoring.features import Features, RowMaker
+from sparkfastals.scoring.kinds.base import KindSteps, NewRows, features_are_lost
 from sparkfastals.solvers.bayes import NOISE_SHAPE
 
 Array = np.ndarray
@@ -20,20 +19,8 @@ _NOISE_ROUNDS = 2
 
 
 class BayesSteps(KindSteps):
-    def encoding(self, model: ModelData, name: str) -> list[dict[str, Any]] | None:
-        return _priors(model)[name].encoding
-
-    def with_features(self, model: M, name: str, features: Features) -> M:
-        prior = replace(_priors(model)[name], encoding=features.encoding)
-        return with_notes(model, newcomers=_priors(model) | {name: prior})
-
-    def unrated(self, model: ModelData, name: str, features: Features) -> Side:
-        prior, count = _priors(model)[name], len(features.ids)
-        variance = np.tile(np.diag(prior.covariance), (count, 1))
-        noise, counts = np.full(count, prior.noise), np.zeros(count, np.int64)
-        return _side(
-            model, features.ids, _expected(prior, features.values), variance, noise, counts
-        )
+    def row_maker(self, model: ModelData, name: str) -> RowMaker:
+        return functools.partial(_unrated, _priors(model)[name], model.options.dtype)
 
     def solve(self, model: ModelData, rows: NewRows) -> Side:
         """By Bayesian regression on the other side."""
@@ -48,25 +35,20 @@ class BayesSteps(KindSteps):
             return tuple(map(np.asarray, found))
 
         covariance = np.array(prior.covariance)
-        if prior.encoding is None or described.all():
-            return _side(model, rows.ids, *given_entries(covariance))
+        if feature_map(model, rows.name) is None or described.all():
+            return _side(model.options.dtype, rows.ids, *given_entries(covariance))
         # A row with no features is also unsure by all that features explain.
         explained = np.maximum(prior.variance - np.diag(covariance), 0)
         found = given_entries(covariance + np.diag(explained))
         if described.any():
             for wide, narrow in zip(found, given_entries(covariance), strict=True):
                 wide[described] = narrow[described]
-        return _side(model, rows.ids, *found)
+        return _side(model.options.dtype, rows.ids, *found)
 
     def why_fold_is_rough(self, model: ModelData, rows: NewRows) -> str | None:
-        lost = np.flatnonzero((rows.places >= 0) & ~_prior_means(model, rows)[1])
-        if self.encoding(model, rows.name) is None or not len(lost):
+        if feature_map(model, rows.name) is None:
             return None
-        return (
-            f"The fit had features of {rows.name}, and the model does not keep those of rated "
-            f"ones. {len(lost):,} of these, such as {rows.ids[int(lost[0])].as_py()!r}, are now "
-            "known by their ratings alone. Pass features too."
-        )
+        return features_are_lost(rows, (rows.places >= 0) & ~_prior_means(model, rows)[1])
 
 
 def _priors(model: ModelData) -> dict[str, RowPrior]:
@@ -82,20 +64,23 @@ def _prior_means(model: ModelData, rows: NewRows) -> tuple[Array, Array]:
     """Each row's z before its entries, and whether features describe it."""
     prior, own = _priors(model)[rows.name], getattr(model, rows.name)
     z = np.tile(prior.coefficients[0], (len(rows.ids), 1))
-    described = (rows.places >= 0) & (own.count[rows.places] == 0)  # the row is its features' mean
-    kept = rows.places[described]
-    z[described] = np.c_[own.factors[kept], own.bias[kept]]
+    given, kept = rows.described(model)
+    z[kept >= 0] = np.c_[own.factors[kept[kept >= 0]], own.bias[kept[kept >= 0]]]
     if rows.features is not None:
-        at = ids.lookup(rows.features.ids, rows.ids)
-        z[at >= 0] = _expected(prior, rows.features.values[at[at >= 0]])
-        described |= at >= 0
-    return z, described
+        z[given >= 0] = _expected(prior, rows.features.values[given[given >= 0]])
+    return z, (given >= 0) | (kept >= 0)
+
+
+def _unrated(prior: RowPrior, dtype: str, features: Features) -> Side:
+    count = len(features.ids)
+    variance = np.tile(np.diag(prior.covariance), (count, 1))
+    noise, counts = np.full(count, prior.noise), np.zeros(count, np.int64)
+    return _side(dtype, features.ids, _expected(prior, features.values), variance, noise, counts)
 
 
 def _side(
-    model: ModelData, known: pa.Array, z: Array, variance: Array, noise: Array, counts: Array
+    dtype: str, known: pa.Array, z: Array, variance: Array, noise: Array, counts: Array
 ) -> Side:
-    dtype = model.options.dtype
     extra = {"variance": variance.astype(dtype), "noise": noise.astype(dtype)}
     return Side(
         known, z[:, -1].copy(), np.ones(len(z)), counts, z[:, :-1].astype(dtype), extra=extra

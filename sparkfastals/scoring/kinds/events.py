@@ -1,5 +1,6 @@
 """A fit to events: α and λ by a panel's lists, trends, and a loss over all of the other side."""
 
+import functools
 import logging
 import warnings
 from dataclasses import replace
@@ -13,13 +14,26 @@ from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Confidences
 from sparkfastals.errors import DataWarning
 from sparkfastals.linalg import tall
-from sparkfastals.model.data import M, ModelData, Side, blend_in, known_until, with_notes, with_side
+from sparkfastals.linalg.blocks import Block
+from sparkfastals.model.data import (
+    M,
+    ModelData,
+    Side,
+    blend_in,
+    feature_map,
+    known_until,
+    with_notes,
+    with_side,
+)
+from sparkfastals.model.feature_map import FeatureMap
 from sparkfastals.model.sides import NAMES
 from sparkfastals.options import FitOptions
+from sparkfastals.scoring.features import Features, RowMaker
 from sparkfastals.scoring.kinds.base import (
     KindSteps,
     NewRows,
     descended,
+    features_are_lost,
     fitted_mean_count,
     solving_steps,
 )
@@ -27,6 +41,7 @@ from sparkfastals.scoring.panel import Panel, Withheld
 from sparkfastals.scoring.trends.backtest import choose_trend
 from sparkfastals.scoring.trends.counts import Counts, faded
 from sparkfastals.scoring.trends.popular import announce, choose_popular
+from sparkfastals.solvers import content
 from sparkfastals.solvers.implicit import events_descent, liked_counts
 from sparkfastals.solvers.shared.base import Monitor
 from sparkfastals.solvers.shared.prepare import prepare
@@ -36,6 +51,10 @@ from sparkfastals.tuning.auto_lambda import Tuned
 
 _log = logging.getLogger(__name__)
 _FEWEST_USERS = 10  # of a panel
+# Shares of the factors' variance that features explain: from the second on, they count in full
+# for an id that has a few events too.
+_NOTHING, _TELLING = 0.002, 0.2
+_SLIGHT_SHARE = 0.1  # of features in a row, below which it may do without them
 
 
 class EventsSteps(KindSteps):
@@ -83,9 +102,31 @@ class EventsSteps(KindSteps):
         items = replace(items, scale=kept(scale), bias=kept(bias))
         return with_notes(with_side(model, "items", items), blend=blend)
 
+    def regressed(
+        self, found: FeatureMap, name: str, blocks: list[Block], factors: np.ndarray
+    ) -> FeatureMap:
+        matrix, explained = content.regress(blocks, factors)
+        if explained is None:  # too few ids to tell, so those with events are left as they are
+            return replace(found, matrix=matrix)
+        what = f"The {name[:-1]} features explain"
+        if explained >= _NOTHING:
+            _log.info(f"{what} {explained:.1%} of how held-out {name} differ.")
+        else:
+            warnings.warn(
+                f"{what} next to nothing of how {name} differ, so those with no events are all "
+                "much alike. Check that each row of the table has the right id.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return replace(found, matrix=matrix, weight=float(np.clip(explained / _TELLING, 0, 1)))
+
+    def row_maker(self, model: ModelData, name: str) -> RowMaker:
+        return functools.partial(_without_events, model.options)
+
     def solve(self, model: ModelData, rows: NewRows) -> Side:
         options, side, zeros = model.options, rows.side, np.zeros(len(rows.ids))
-        known = getattr(model, NAMES[1 - side]).factors.astype(np.float64)
+        other = getattr(model, NAMES[1 - side])
+        known = other.factors[other.count > 0].astype(np.float64)  # the rest were not in the loss
         start = Factors(
             *rows.pair(np.zeros((len(zeros), model.rank)), rows.fixed.factors.astype(np.float64)),
             *rows.pair(zeros, np.zeros(rows.fixed.rows)),
@@ -99,7 +140,10 @@ class EventsSteps(KindSteps):
         scale, bias = zeros + 1, zeros
         if side == ITEMS and (blend := blend_in(model)):
             scale, bias = _of_new_items(model, blend, rows, liked)
-        return Side(rows.ids, bias, scale, liked, solved.in_memory(side)[0])
+        factors = solved.in_memory(side)[0]
+        if found := feature_map(model, rows.name):
+            factors = content.blended(factors, _suggested(model, rows), liked, found.weight)
+        return Side(rows.ids, bias, scale, liked, factors)
 
     def why_fold_is_rough(self, model: ModelData, rows: NewRows) -> str | None:
         blend = blend_in(model)
@@ -108,7 +152,29 @@ class EventsSteps(KindSteps):
                 "The model follows trends, and these events have no times. So a known item keeps "
                 "its trend, and a new one is taken to have none. Give time_col, as the fit had."
             )
-        return None
+        if not (found := feature_map(model, rows.name)):
+            return None
+        lost = (rows.places >= 0) & (np.maximum(*rows.described(model)) < 0)
+        matters = content.share(found.weight, rows.counts) > _SLIGHT_SHARE
+        return features_are_lost(rows, lost & matters)
+
+
+def _without_events(options: FitOptions, features: Features) -> Side:
+    """A trend leaves such an item's scale at 1 and its bias at 0."""
+    factors, count = content.factors_from(features.values, options.nonnegative), len(features.ids)
+    rest = np.zeros(count), np.ones(count), np.zeros(count, np.int64)
+    return Side(features.ids, *rest, factors.astype(options.dtype))
+
+
+def _suggested(model: ModelData, rows: NewRows) -> np.ndarray:
+    """The factors that each row's features suggest, or zeros."""
+    given, kept = rows.described(model)
+    found = np.zeros((len(given), model.rank))
+    found[kept >= 0] = getattr(model, rows.name).factors[kept[kept >= 0]]
+    if rows.features is not None:
+        values = rows.features.values[given[given >= 0]]
+        found[given >= 0] = content.factors_from(values, model.options.nonnegative)
+    return found
 
 
 def _unless_thin(choice: Tuned, panel: Panel, problem: Problem) -> Tuned:
