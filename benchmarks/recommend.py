@@ -26,7 +26,9 @@ from benchmarks.against import python
 from benchmarks.common import CORES, print_table, timed
 from benchmarks.real import split
 from sparkfastals.cli.main import cli
+from sparkfastals.model.parted import PART_BYTES
 from sparkfastals.scoring.spark.recommend import recommend_frame
+from tests.parts import in_parts
 
 TOP = 10
 PEERS_USERS = 100_000  # at most; a peer's time for more is in proportion
@@ -183,8 +185,11 @@ def similar(_):
 
 
 def spark(_):
-    """The command, from the stored model and the Parquet log to a Parquet file."""
-    path, train = prepared("shop")
+    """The command, from the stored parts and the Parquet log to a Parquet file."""
+    whole, train = prepared("shop")
+    if not (path := whole.with_name("parts")).exists():  # as a fit on Spark stores it
+        model = sf.load(whole)
+        in_parts(model, "users", path, model.users.nbytes // PART_BYTES + 1)
     with tempfile.TemporaryDirectory() as folder:
 
         def run(out, *flags):

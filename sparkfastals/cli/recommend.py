@@ -71,10 +71,8 @@ def recommend(
         if session is None:
             write_table(recommend_tables(model, asked, top, seen and seen.table, **only), out)
         else:
-            pairs = seen and seen.frame
-            frame = recommend_frame(
-                model, session, top, subset=asked, exclude=pairs, staging=staging, **only
-            )
+            only |= {"exclude": seen and seen.frame, "staging": staging, "packed": True}
+            frame = recommend_frame(model, session, top, subset=asked, **only)
             with watched(session):
                 write_frame(frame, out)
     count = len(set(users)) or model.users.rows

@@ -74,7 +74,7 @@ def similar(
             write_table(search.tables(), out)
         else:
             with watched(session):
-                write_frame(similar_frame(search, session, staging), out)
+                write_frame(similar_frame(search, session, staging, packed=True), out)
     serving.announce({side: search.model.users.rows, "top": top, "out": redact(out)}, as_json)
 
 

@@ -7,12 +7,12 @@ import os
 import re
 import uuid
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyarrow import parquet
 
-from sparkfastals.core.entries import is_connect
+from sparkfastals.core.entries import in_lists, is_connect
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate, redact
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, files, packing
@@ -21,6 +21,16 @@ from sparkfastals.io.write import PathLike, format_of, is_device, write_table
 
 _REMEDY = "Check the path, its permissions and the free space."
 _RESULT_COLUMNS = {"prediction", "rank"}
+PACKS = "packed binary"
+_PACK_ROWS = 1 << 15  # Parquet's writer holds a hundred packs before it looks at their size
+_GROUP_ROWS = 1 << 20  # written at once
+
+
+class Packed(NamedTuple):
+    """A result that Python makes, in two forms. Spark moves the second several times as fast."""
+
+    rows: Any
+    packs: Any  # of `PACKS`, from `pack`
 
 
 def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
@@ -28,6 +38,7 @@ def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
 
     Unless `replacing`, only an earlier result may be in the way.
     """
+    frame, packs = frame if isinstance(frame, Packed) else (frame, None)
     name = redact(str(path))
     format_of(path)
     place = _reach(path)
@@ -38,9 +49,9 @@ def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
         if not replacing:
             _refuse_other_data(place, frame.columns)
         if sources.is_remote(path) or _shares_disk(frame.sparkSession, place):
-            _write_parts_and_join(frame, path, place)
+            _write_parts_and_join(frame, packs, path, place)
         else:
-            write_table(_through_driver(frame), place)
+            write_table(_through_driver(frame, packs), place)
 
 
 def _reach(path: PathLike) -> Location | None:
@@ -94,7 +105,7 @@ def _empty(frame: Any) -> pa.Table:
     return pa.schema((f.name, f.type) for f in schema).empty_table()
 
 
-def _write_parts_and_join(frame: Any, path: PathLike, place: Location) -> None:
+def _write_parts_and_join(frame: Any, packs: Any, path: PathLike, place: Location) -> None:
     """Executors write Parquet parts beside the target, and the driver streams them into it."""
     folder = f"{uuid.uuid4().hex[:12]}{TEMPORARY_SUFFIX}"
     parent = Location(place.filesystem, place.path.rpartition("/")[0], place.name)
@@ -114,11 +125,18 @@ def _write_parts_and_join(frame: Any, path: PathLike, place: Location) -> None:
         for name in sorted(parts, key=_part_order):
             with place.filesystem.open_input_file((staging / name).path) as file:
                 reader = parquet.ParquetFile(file, coerce_int96_timestamp_unit="us")
+                if packs is not None:
+                    found = (cell for batch in reader.iter_batches(8) for cell in batch[0])
+                    yield from _unpacked((cell.as_buffer() for cell in found), empty.schema)
+                    continue
                 for batch in reader.iter_batches(1 << 18):
                     yield pa.Table.from_arrays(batch.columns, empty.column_names).cast(empty.schema)
 
     try:
-        frame.toDF(*(f"c{at}" for at in range(empty.num_columns))).write.parquet(uri)
+        if packs is None:
+            frame.toDF(*(f"c{at}" for at in range(empty.num_columns))).write.parquet(uri)
+        else:
+            packs.write.parquet(uri, compression="uncompressed")
         write_table(tables(), place)
     finally:
         with contextlib.suppress(OSError):
@@ -130,28 +148,33 @@ def _part_order(name: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"(?:^part-|[-.]c(?=[0-9]+\.))([0-9]+)", name)))
 
 
-def _pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def pack(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Many rows in each value, as compressed Arrow."""
+    options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     for batch in batches:
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(
-            sink, batch.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")
-        ) as writer:
-            writer.write_batch(batch)
-        yield pa.record_batch([pa.array([sink.getvalue().to_pybytes()])], names=["packed"])
+        for start in range(0, len(batch), _PACK_ROWS):
+            sink = pa.BufferOutputStream()
+            with pa.ipc.new_stream(sink, batch.schema, options=options) as writer:
+                writer.write_batch(batch.slice(start, _PACK_ROWS))
+            yield pa.record_batch([pa.array([sink.getvalue().to_pybytes()])], names=["packed"])
 
 
-def _through_driver(frame: Any) -> Iterator[pa.Table]:
+def _unpacked(packs: Iterable[Any], schema: pa.Schema) -> Iterator[pa.Table]:
+    tables = (pa.ipc.open_stream(content).read_all().cast(schema) for content in packs)
+    return map(pa.concat_tables, in_lists(tables, _GROUP_ROWS))
+
+
+def _through_driver(frame: Any, packs: Any) -> Iterator[pa.Table]:
     """The rows, a partition at a time, for a disk that only the driver has."""
     yield (empty := _empty(frame))
-    packed = frame.mapInArrow(_pack, "packed binary")
+    packed = frame.mapInArrow(pack, PACKS) if packs is None else packs
     classic = not is_connect(frame)
     try:
         if classic:  # whose iterator would compute the partitions one after another
             from pyspark import StorageLevel
 
             packed.persist(StorageLevel.DISK_ONLY).count()
-        for row in packed.toLocalIterator():
-            yield pa.ipc.open_stream(bytes(row[0])).read_all().cast(empty.schema)
+        yield from _unpacked((bytes(row[0]) for row in packed.toLocalIterator()), empty.schema)
     finally:
         if classic:
             packed.unpersist()

@@ -18,6 +18,7 @@ from sparkfastals.core.entries import in_lists, is_connect
 from sparkfastals.core.ranges import range_of
 from sparkfastals.engines.spark.routing import routed
 from sparkfastals.engines.spark.workers import end_task, explain_failures
+from sparkfastals.io.spark.writing import PACKS, Packed, pack
 from sparkfastals.model.data import Side
 from sparkfastals.model.parted import Parted
 
@@ -166,11 +167,13 @@ Work = Callable[[Bucket], Iterable[pa.RecordBatch]]
 
 
 def by_bucket(
-    session: Any, side: Side, count: int, work: Work, schema: Any, dealt: Sequence[Any] = ()
-) -> Any:
+    session: Any, side: Side, count: int, work: Work, schema: Any,
+    dealt: Sequence[Any] = (), packed: bool = False,
+) -> Any:  # fmt: skip
     """A DataFrame of what `work` gives for each of `count` buckets that share the rows of `side`.
 
     If that is `Parted`, each bucket has a part. `dealt` are DataFrames from a `Dealer`.
+    With `packed` the result is `Packed`, for `write_frame`.
     """
     parted = side if isinstance(side, Parted) else None
     if parted and isinstance(source := parted.source, OnSpark):
@@ -187,7 +190,11 @@ def by_bucket(
     )
     if dealt:
         rows = routed(functools.reduce(type(rows).union, dealt, rows), count)
-    return rows.mapInArrow(functools.partial(_run, work, parted), schema)
+    run = functools.partial(_run, work, parted)
+    result = rows.mapInArrow(run, schema)
+    if not packed:
+        return result
+    return Packed(result, rows.mapInArrow(lambda batches: pack(run(batches)), PACKS))
 
 
 def _run(

@@ -85,6 +85,7 @@ def recommend_frame(
     staging: Staging = None,
     items: Any = None,
     min_count: int = 0,
+    packed: bool = False,
 ) -> Any:
     """The k best items of each user or, with `side="items"`, the k best users of each item.
 
@@ -103,6 +104,8 @@ def recommend_frame(
         Of the ids in the result.
     items, min_count : optional
         Rank only these ids, and only those with so many ratings.
+    packed : bool
+        Whether the result is only to be written, by `write_frame`.
     """
     flipped, k = side == "items", in_process.check_k(k)
     names = (item_col, user_col) if flipped else (user_col, item_col)
@@ -142,14 +145,14 @@ def recommend_frame(
     if not isinstance(ranked, Parted):
         dealt += [] if seen is None else [to_users(_SEEN).frame(seen)]
         work = functools.partial(_recommend, job)
-        return buckets.by_bucket(session, users, count, work, job.schema, dealt)
+        return buckets.by_bucket(session, users, count, work, job.schema, dealt, packed)
     to_all = Dealer(_ASKED, "user", None, len(ranked.parts))
     first = [] if asked is None else [to_all.frame(asked)]
     first += [] if seen is None else [buckets.to_parts(ranked, _SEEN, "item").frame(seen)]
     work = functools.partial(_lead, job, min_count, to_users(_LEADING))
     dealt.append(buckets.by_part(session, ranked, work, buckets.DEALT, first))
     return buckets.by_bucket(
-        session, users, count, functools.partial(_merge, job), job.schema, dealt
+        session, users, count, functools.partial(_merge, job), job.schema, dealt, packed
     )
 
 

@@ -16,7 +16,9 @@ from sparkfastals.scoring.spark.recommend import shares
 from sparkfastals.scoring.spark.shipping import Staging, ship
 
 
-def similar_frame(search: Search, session: Any, staging: Staging = None) -> Any:
+def similar_frame(
+    search: Search, session: Any, staging: Staging = None, packed: bool = False
+) -> Any:
     """A side that is in parts must be in a folder that the workers can read: see `reachable`."""
     model = search.model
     kinds = spark_type(model.users), spark_type(model.items)
@@ -25,7 +27,7 @@ def similar_frame(search: Search, session: Any, staging: Staging = None) -> Any:
     settings = functools.partial(Search, search.noun, search.k, search.min_count, search.described)
     work = functools.partial(_similar, settings, ship(model, session, staging), parts, step, kinds)
     schema = f"`{search.noun}` {kinds[0]}, similar {kinds[1]}, rank int, score double"
-    return buckets.by_bucket(session, model.users, count, work, schema)
+    return buckets.by_bucket(session, model.users, count, work, schema, packed=packed)
 
 
 def _similar(
