@@ -34,6 +34,9 @@ def cross(left: SideArray, right: SideArray, weights: SideArray | None = None) -
 def _cross(left: np.ndarray, right: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     def part(rows: slice) -> np.ndarray:
         scaled = left[rows]
+        if weights is not None and left is right:  # BLAS takes half the time for a symmetric result
+            scaled = scaled * np.sqrt(weights[rows, None], dtype=left.dtype)
+            return np.dot(scaled.T, scaled)
         if weights is not None:
             scaled = scaled * weights[rows, None].astype(left.dtype)
         return np.dot(scaled.T, right[rows])
