@@ -3,8 +3,8 @@
     python -m benchmarks.peers [--data ml-1m 10m] [--ranks 8 32 64] [--only local spark connect]
 
 Each peer runs its usual number of iterations at the settings in settings.json (see tune.py).
-sparkfastals then runs the fewest iterations that give a test RMSE as low. In process the clock
-starts at the loaded entries, and on Spark at the Parquet file.
+sparkfastals then runs the fewest iterations that give a test RMSE as low, and on RDDs also as many
+as Spark's ALS. In process the clock starts at the loaded entries, and on Spark at the Parquet file.
 """
 
 import argparse
@@ -25,9 +25,9 @@ MOST_ITERATIONS = 20
 class Race:
     """One data set at one rank."""
 
-    def __init__(self, name, data, rank, settings, repeats, fewest):
+    def __init__(self, name, data, rank, settings, repeats):
         self.name, self.data, self.rank, self.repeats = name, data, rank, repeats
-        self.settings, self.fewest = settings[str(rank)], fewest
+        self.settings = settings[str(rank)]
         self.settings[SparkAls.name]["blocks"] = settings.get("Spark ALS blocks", common.CORES)
         self.ours = functools.cache(functools.partial(self.run, Ours()))
         self.ours(1)  # compiles, or loads the compiled kernels
@@ -44,14 +44,14 @@ class Race:
         sample = dataclasses.replace(self.data, path=self.data.path.replace("train.p", "test.p"))
         contender.run(sample, self.rank, 1, session=session, **self.settings[contender.name])
 
-    def against(self, peer, result, engine, **extra):
+    def against(self, peer, result, engine, iterations=None, **extra):
         """A row of the table. Every engine gives the same model, so iterations are found here."""
-        counts = range(self.fewest, max(self.fewest, MOST_ITERATIONS) + 1)
-        iterations = next((k for k in counts if self.ours(k)[1] <= result[1]), counts[-1])
+        enough = (k for k in range(1, MOST_ITERATIONS) if self.ours(k)[1] <= result[1])
+        iterations = iterations or next(enough, MOST_ITERATIONS)
         seconds, rmse = self.run(Ours(), iterations, self.repeats, **extra)
         self.points.setdefault(peer.name, [result])
         if extra:
-            self.points[f"sparkfastals, {engine}"] = [(seconds, rmse)]
+            self.points.setdefault(f"sparkfastals, {engine}", []).append((seconds, rmse))
         row = {"Data": self.name, "Rank": self.rank, "Peer": peer.name}
         row |= {"Its seconds": f"{result[0]:.2f}", "Its RMSE": f"{result[1]:.4f}", "Engine": engine}
         row |= {
@@ -99,7 +99,8 @@ def on_spark(races, engines):
             results[race] = race.run(peer, peer.iterations, session=session)
             if "spark" in engines:
                 race.warm(Ours(), session)
-                yield race.against(peer, results[race], "RDD", session=session)
+                for iterations in (None, peer.iterations):
+                    yield race.against(peer, results[race], "RDD", iterations, session=session)
     if "connect" in engines:
         with contextlib.ExitStack() as stack:
             url = stack.enter_context(connect_server.server(conf=common.SPARK_SETTINGS))
@@ -116,13 +117,12 @@ def main():
     engines = ["local", "spark", "connect"]
     parser.add_argument("--only", nargs="+", choices=engines, default=engines)
     parser.add_argument("--repeats", type=int, default=3, help="Spark's ALS runs once")
-    parser.add_argument("--fewest", type=int, default=1, help="iterations that we run at least")
     parser.add_argument("--plot", metavar="PNG", help="draw RMSE against time for 10m at rank 32")
     arguments = parser.parse_args()
     settings, races, rows = json.loads(SETTINGS.read_text()), [], []
     for name in arguments.data:
         data = common.Dataset.load(name)
-        rules = settings[name], arguments.repeats, arguments.fewest
+        rules = settings[name], arguments.repeats
         races += [Race(name, data, rank, *rules) for rank in arguments.ranks]
     if "local" in arguments.only:
         rows += in_process(races)
