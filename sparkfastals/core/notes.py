@@ -106,6 +106,7 @@ class RowPrior:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BayesNotes(Notes):
     newcomers: dict[str, RowPrior]  # of "users" and of "items"
+    skews: dict[str, float] | None = None  # of each side's residuals, where the fit measured them
 
     def _by_key(self) -> dict[str, Any]:
         stored = super()._by_key()

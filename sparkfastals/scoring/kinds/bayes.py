@@ -26,10 +26,11 @@ class BayesSteps(KindSteps):
         """By Bayesian regression on the other side."""
         prior = _priors(model)[rows.name]
         z, described = _prior_means(model, rows)
+        skew = (model.training.notes.narrowed(BayesNotes).skews or {}).get(rows.name, 0.0)
 
         def given_entries(covariance: Array) -> tuple[Array, ...]:
             found = rows.data.by_row(
-                rows.side, _posterior, {"z": z},
+                rows.side, _posterior, {"z": z}, skew=skew,
                 fixed=rows.fixed, mean=model.mean, covariance=covariance, noise=prior.noise,
             )  # fmt: skip
             return tuple(map(np.asarray, found))
@@ -88,7 +89,7 @@ def _side(
 
 
 def _posterior(
-    block: Block, z: Array, fixed: Side, mean: float, covariance: Array, noise: float
+    block: Block, z: Array, fixed: Side, mean: float, covariance: Array, noise: float, skew: float
 ) -> tuple[Array, ...]:
     assert fixed.extra is not None
     size, counts = len(covariance), np.diff(block.indptr)
@@ -99,6 +100,8 @@ def _posterior(
     root = axes * np.sqrt(np.maximum(values, 0))  # z = prior mean + root · y, and y is standard
     white = design @ root
     out = z.copy(), np.empty_like(z), np.empty(len(z))
+    centre = skew / 2  # of the scatter, as in `solvers/shared/scatter.py`
+    shape = NOISE_SHAPE * (1 + skew**2) * (1 + centre**2)
     step = max(1, _NUMBERS // size**2)
     for start in range(0, len(z), step):
         rows = slice(start, start + step)
@@ -114,10 +117,11 @@ def _posterior(
             spread = np.linalg.inv(np.eye(size) + _grams(matrix, white))
             matrix.data = weights * target
             y = np.einsum("ijk,ik->ij", spread, matrix @ white)
-            squares = weights * (target - np.einsum("ij,ij->i", y[at], white[columns])) ** 2
-            free = lengths - size + np.trace(spread, axis1=1, axis2=2)
+            misses = target - np.einsum("ij,ij->i", y[at], white[columns])
+            squares = weights * (misses - centre * np.sqrt(noise / (own[at] * weights))) ** 2
+            free = lengths * (1 + centre**2) - size + np.trace(spread, axis1=1, axis2=2)
             scatter = own * np.bincount(at, squares, len(own))
-            own = (2 * NOISE_SHAPE * noise + scatter) / (2 * NOISE_SHAPE + free)
+            own = (2 * shape * noise + scatter) / (2 * shape + free)
         out[0][rows] += y @ root.T
         out[1][rows], out[2][rows] = np.einsum("ijk,jk->ij", root @ spread, root), own
     return *out, counts
