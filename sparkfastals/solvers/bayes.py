@@ -19,26 +19,29 @@ from sparkfastals.core.distributed import kept, rowwise, summed
 from sparkfastals.engines.base import SIDES, Block, Transform
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Standardization
-from sparkfastals.kernels.bundles import Csr, Operand
+from sparkfastals.kernels.bundles import Csr
 from sparkfastals.kernels.noise import perturbed, row_noise
 from sparkfastals.linalg import tall
 from sparkfastals.options import FitOptions
-from sparkfastals.solvers.shared import posterior, residuals
+from sparkfastals.solvers.shared import posterior, residuals, scatter
 from sparkfastals.solvers.shared.base import Solver
 from sparkfastals.solvers.shared.descent import Descent, Loss, RowTerms, curvature, descend
 from sparkfastals.solvers.shared.pattern import pattern_features
 from sparkfastals.solvers.shared.posterior import Average, Posterior
 from sparkfastals.solvers.shared.problem import BIAS_DAMPING, Factors, Problem
-from sparkfastals.solvers.shared.residuals import Pair
 
 Array = np.ndarray
 NAMES = "users", "items"
 NOISE_SHAPE = 5.0  # and rate, of the gamma prior of a user's or an item's noise precision
 _BURN_IN = 10  # sweeps; a tenth of a longer run, and half of a shorter one
-_START = 0.3  # the spread of the first factors, for ratings of spread 1
+_START = 0.25  # the spread of the first factors, for ratings of spread 1
 # The shape and the rate of the other precisions' gamma priors. With a rate near zero, a column can
 # collapse onto its regression, and never leave it.
 _VAGUE = 1.0, 1.0
+# A rate keeps its column from vanishing, so it falls along the columns: by half at this one.
+_HALF_RATE = 8
+_SORTINGS = 4, 8  # the sweeps of the burn-in before which the strongest columns are put first
+_LEAST_RANK = 8  # that any ratings are given
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,6 @@ class SampledSide(NamedTuple):
 class BayesState(NamedTuple):
     sides: tuple[SampledSide, ...]
     precision: float = 2.0  # the global one, of the noise
-    level: float = 0.0  # that centring took out of the average
     loss: float = 0.0
 
     def with_side(self, side: int, new: SampledSide) -> "BayesState":
@@ -98,6 +100,7 @@ class Bayes(Solver):
         return designs
 
     def start(self, warm: Factors, rank: int) -> Factors:
+        rank = _useful_rank(self.problem, rank)
         factors = self.refit_biases(warm.leading(rank))  # at zero, they would stay there
         for side in SIDES:
             (factor, bias), numbers = factors.of(side), self.problem.data.numbers(side)
@@ -109,14 +112,16 @@ class Bayes(Solver):
         return replace(factors, state=BayesState(tuple(sides)))
 
     def step(self, factors: Factors, iteration: int) -> tuple[Factors, float]:
-        state = factors.state_as(BayesState)
+        state, sweeps = factors.state_as(BayesState), self.problem.options.iteration_limit
+        draws = iteration + 1 - max(min(_BURN_IN, sweeps // 2), sweeps // 10)
+        if iteration in _SORTINGS and draws <= 0:
+            factors = _sorted(factors, state)
+            state = self._with_sums(factors, state)
         for side in SIDES:
             factors, state = self._draw_rows(factors, state, side, iteration)
         state = self._draw_noise(factors, state, iteration % 2, iteration)
-        for side, sums in enumerate(self._sums(factors, [own.average for own in state.sides])):
-            state = state.with_side(side, state.sides[side]._replace(sums=sums))
-        sweeps = self.problem.options.iteration_limit
-        if (draws := iteration + 1 - max(min(_BURN_IN, sweeps // 2), sweeps // 10)) > 0:
+        state = self._with_sums(factors, state)
+        if draws > 0:
             state = _averaged(factors, state, draws)
         return replace(factors, state=state), state.loss
 
@@ -127,6 +132,7 @@ class Bayes(Solver):
         problem, unit = self.problem, self.problem.standardization.unit
         sizes = np.append(np.full(factors.rank, unit**0.5), unit)
         state, variances, noises, notes = factors.state_as(BayesState), [], [], {}
+        skews = {NAMES[side]: self._scatter(factors, state, side).skew for side in SIDES}
         for side, name in enumerate(NAMES):
             average, counts = state.sides[side].average, problem.counts[side]
             assert average is not None
@@ -144,8 +150,10 @@ class Bayes(Solver):
                 "variance": (new.variance * sizes**2).tolist(),
                 "noise": noise * unit,
             }
-        self._notes = {"newcomers": notes}
-        found = Posterior(state.level, tuple(variances), tuple(noises))
+        self._notes = {"newcomers": notes, "skews": skews}
+        # The level at which the ratings are met on average, with each counting the same.
+        misses = residuals.row_sums(problem.data, factors, problem.smaller)[:, 0].sum()
+        found = Posterior(float(misses) / problem.entries, tuple(variances), tuple(noises))
         return replace(factors, state=found), state.loss
 
     def notes(self) -> dict[str, Any]:
@@ -156,12 +164,17 @@ class Bayes(Solver):
         return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0] >> np.uint64(1))
 
     def _sums(self, factors: Factors, averages: list[Average | None]) -> list[Array]:
-        """All that the next draws need of the rows: [z, 1]ᵀ [z, 1, count, Φ, average factor]."""
+        """All that the next draws need of the rows: [z, 1]ᵀ [z, 1, weight, Φ, average factor]."""
         totals = []
         for side, average in enumerate(averages):
             more = self.problem.counts[side], self._designs[side][0], average and average.mean
             totals.append(summed(_row_products, *factors.of(side), *more))
         return [total.value for total in totals]
+
+    def _with_sums(self, factors: Factors, state: BayesState) -> BayesState:
+        for side, sums in enumerate(self._sums(factors, [own.average for own in state.sides])):
+            state = state.with_side(side, state.sides[side]._replace(sums=sums))
+        return state
 
     def _draw_rows(
         self, factors: Factors, state: BayesState, side: int, iteration: int
@@ -181,37 +194,63 @@ class Bayes(Solver):
         )
         return factors, state.with_side(side, own._replace(ridges=ridges))
 
+    def _scatter(self, factors: Factors, state: BayesState, side: int) -> scatter.Scatter:
+        others = state.sides[1 - side].root
+        return scatter.measure(self.problem, factors, side, others, state.precision, NOISE_SHAPE)
+
     def _draw_noise(
         self, factors: Factors, state: BayesState, side: int, iteration: int
     ) -> BayesState:
         """One side's precisions and the global one, in one pass, which finds the loss too."""
-        problem = self.problem
-        own, other = residuals.operands(problem.data, factors, side)
-        roots = state.sides[1 - side].root
-        (squares,) = problem.data.by_row(side, _squares, {"own": own}, other=other, roots=roots)
-        given = (
-            problem.counts[side],
-            problem.data.numbers(side),
-            self._seed(iteration, side, "noise"),
-        )
-        root = kept(rowwise(_draw_roots, squares * state.precision, *given, problem.dtype))
-        loss = tall.inner(squares, root * root) / 2
+        problem, found = self.problem, self._scatter(factors, state, side)
+        seed = self._seed(iteration, side, "noise")
+        root = scatter.draw_roots(problem, side, found, NOISE_SHAPE, seed)
+        loss = tall.inner(found.sums[:, 1], root * root) / (2 * state.precision)
         rng = np.random.default_rng(self._seed(iteration, side, "precision"))
         precision = rng.gamma(_VAGUE[0] + problem.entries / 2) / (_VAGUE[1] + loss)
         state = state.with_side(side, state.sides[side]._replace(root=root))
         return state._replace(precision=float(precision), loss=loss)
 
 
+def _useful_rank(problem: Problem, rank: int) -> int:
+    """At most twice the rank at which the rows have as many numbers as there are ratings.
+
+    A row counts for no more numbers than it has ratings, so a long tail takes nothing from a dense
+    core. Further columns could not be learned, and their draws would only add noise.
+    """
+    totals = [summed(_learnable, counts, rank) for counts in problem.counts]
+    enough = int(np.searchsorted(sum(total.value for total in totals), problem.entries))
+    return min(rank, max(2 * enough, _LEAST_RANK))
+
+
+def _learnable(counts: Array, rank: int) -> Array:
+    """Σ min(count, k) over the rows, for each k from 0 to `rank`."""
+    rows = np.bincount(np.minimum(counts, rank).astype(np.int64), minlength=rank + 1)
+    return np.append(0, np.cumsum(len(counts) - np.cumsum(rows)[:-1]))
+
+
+def _sorted(factors: Factors, state: BayesState) -> Factors:
+    """The same predictions, from columns that are orthogonal and fall in size.
+
+    From a random start each strong direction lies across all columns, and no column could shrink.
+    """
+    grams = (own.sums[: factors.rank, : factors.rank] / len(own.root) for own in state.sides)
+    to_a, to_b, _ = tall.balancing(*grams)
+    signs = tall.column_signs(to_a)
+    a, b = tall.times(factors.a, to_a * signs), tall.times(factors.b, to_b * signs)
+    return replace(factors, a=kept(a), b=kept(b))
+
+
 def _averaged(factors: Factors, state: BayesState, draws: int) -> BayesState:
     """With these factors in the average, as the last of `draws`."""
     overlaps = [own.sums[:, -factors.rank :] for own in state.sides] if draws > 1 else None
     sums = [own.sums[:, : factors.rank + 3] for own in state.sides]
-    maps, level = posterior.gauge(sums, overlaps)
+    maps = posterior.gauge(sums, overlaps)
     for side, own in enumerate(state.sides):
         draw = *factors.of(side), own.root**-2 * state.precision**-0.5
         average = posterior.joined(own.average, draws, draw, maps[side])
         state = state.with_side(side, own._replace(average=average))
-    return state._replace(level=float(state.level + (level - state.level) / draws))
+    return state
 
 
 def _design(counts: Array, mean_count: float, pattern: Array, features: Array | None) -> Array:
@@ -234,9 +273,8 @@ def _row_products(
         rated = design[rows, :1]
         z = np.hstack([factor[rows], bias[rows, None], rated]) * rated
         others = [design[rows]] if mean is None else [design[rows], mean[rows, :-1]]
-        return np.hstack(
-            [np.dot(z.T, one) for one in (z, counts[rows, None].astype(z.dtype), *others)]
-        )
+        weights = posterior.likeness(counts[rows, None]).astype(z.dtype)
+        return np.hstack([np.dot(z.T, one) for one in (z, weights, *others)])
 
     return tall.sum_over_chunks(part, len(factor))
 
@@ -254,7 +292,8 @@ def _draw_prior(
     root = np.linalg.cholesky(gram + np.diag(ridges + 1e-6 * np.diag(gram)))
     along = scipy.linalg.solve_triangular(root, sums[:-1, size + 1 :][:, : len(gram)].T, lower=True)
     left = np.maximum(squares - np.square(along).sum(axis=0), 0)
-    precisions = rng.gamma(shape + rows / 2, size=size - 1) / (rate + left / 2)
+    rates = np.append(rate / (1 + np.arange(size - 2) / _HALF_RATE), rate)  # the bias is last
+    precisions = rng.gamma(shape + rows / 2, size=size - 1) / (rates + left / 2)
     noise = rng.standard_normal(along.shape) / np.sqrt(precisions)
     slopes = scipy.linalg.solve_triangular(root.T, along + noise)
     ridges = rng.gamma(shape + (size - 1) / 2, size=len(gram)) / (1e-4 + slopes**2 @ precisions / 2)
@@ -273,20 +312,6 @@ def _prior_means(
         mean,
         design @ slopes[:, -1].astype(mean.dtype) + noise[:, -1],
     )
-
-
-def _squares(block: Block, own: Pair, other: Pair, roots: Array) -> tuple[Array]:
-    """Each row's Σ r², with each entry weighed by the other side's precision."""
-    weighted = replace(block, weights=np.square(roots).take(block.indices)).csr()
-    found = residuals.pulls(weighted, Operand.of(*own), Operand.of(*other), None)
-    return (found.scalars[:, 1].copy(),)
-
-
-def _draw_roots(squares: Array, counts: Array, numbers: Array, seed: int, dtype: str) -> Array:
-    """Square roots of gamma draws, by Wilson and Hilferty's cube of a normal."""
-    shape = NOISE_SHAPE + counts / 2
-    cube_root = 1 - 1 / (9 * shape) + row_noise(numbers, 1, seed)[:, 0] / (3 * np.sqrt(shape))
-    return np.sqrt(shape * cube_root**3 / (NOISE_SHAPE + squares / 2)).astype(dtype)
 
 
 def _with_unrated(

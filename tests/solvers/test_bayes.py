@@ -1,6 +1,7 @@
 """The Bayesian fit: on data drawn from its own model, with features, and on real ratings."""
 
 import json
+import shutil
 import tracemalloc
 
 import numpy as np
@@ -13,7 +14,7 @@ from sparkfastals.sklearn import SoftImputer
 from tests.resuming import interrupted, watched
 from tests.scoring.support import triples
 from tests.solvers.test_contract import DEGENERATE
-from tests.support import dense, low_rank
+from tests.support import ROOT, dense, low_rank
 
 BAYES = {"method": "bayes", "rank": 4}
 SMALL = low_rank()[0]
@@ -154,6 +155,25 @@ def test_it_resumes_exactly_and_starts_warm(model, tmp_path):
     assert rmse(sf.fit(TRAIN, warm_start=model, **options), TEST) < rmse(cold, TEST)
 
 
+def test_a_released_checkpoint_resumes(tmp_path):
+    """It was written after six sweeps, two of which are in its average."""
+    stored = ROOT / "tests" / "stored"
+    folder = shutil.copytree(stored / "checkpoint-1-states" / "bayes", tmp_path / "old")
+    options = {"method": "bayes", "rank": 2, "max_iter": 8, "dtype": "float64"}
+    with np.load(folder / "run.checkpoint.npz") as old:
+        keys = {key.partition(".")[2]: old[key] for key in old}
+    with watched() as iterations:
+        resumed = sf.fit(stored / "ratings.csv", **options, checkpoint=folder)
+    assert iterations == [("fit", 7), ("fit", 8)]
+    users, items = keys["memo.users mean"], keys["memo.items mean"]
+    so_far = users[:, :-1] @ items[:, :-1].T + users[:, -1:] + items[:, -1]
+    assert np.corrcoef(so_far.ravel(), dense(resumed).ravel())[0, 1] > 0.9
+    with interrupted("fit", 6):
+        sf.fit(stored / "ratings.csv", **options, checkpoint=tmp_path / "new")
+    with np.load(tmp_path / "new" / "run.checkpoint.npz") as new:
+        assert {key.partition(".")[2] for key in new} == set(keys) - {"memo.level"}
+
+
 def test_memory_does_not_grow_with_the_sweeps(model):
     def peak(sweeps):
         tracemalloc.start()
@@ -214,3 +234,59 @@ def test_a_new_item_gets_the_level_of_a_rating_and_not_of_an_item():
     model = sf.fit(x, **BAYES, max_iter=30, item_features=features)
     for new in (100, 999):  # with features, and unknown
         assert model.predict(range(200), new).mean() == pytest.approx(np.nanmean(x), abs=0.15)
+
+
+def shop(seed=0, users=1500, items=900, entries=9000):
+    """Thin stars that pile up at 5: those to fit, and the true mean of some other cells."""
+    rng = np.random.default_rng(seed)
+    kind, good = rng.normal(0, 0.9, users), rng.normal(0, 0.9, items)
+    user, item = np.divmod(rng.choice(users * items, 3 * entries, replace=False), items)
+    unhappy = 1 / (1 + np.exp(1.8 + kind[user] + good[item]))
+    stars = 5.0 - (rng.random(len(user)) < unhappy) * rng.integers(1, 5, len(user))
+    table = pd.DataFrame({"user": user, "item": item, "rating": stars})
+    return table[:entries], table.assign(rating=5 - 2.5 * unhappy)[entries:]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_thin_skewed_ratings_are_predicted_without_bias(sign):
+    train, truth = (part.assign(rating=sign * part.rating) for part in shop())
+    model = sf.fit(train, **BAYES)
+    misses = model.predict(truth.user, truth.item) - truth.rating
+    assert abs(misses.mean()) < 0.03 * train.rating.std()
+    assert rmse(model, truth) < 1.02 * rmse(sf.fit(train), truth)
+
+
+def test_the_skew_is_kept_out_of_the_noise_levels():
+    """If the high rows were the quiet ones, they would outweigh the rest."""
+    train = shop()[0]
+    users = sf.fit(train, max_iter=40, **BAYES).users
+    assert abs(np.corrcoef(users.bias, users.extra["noise"])[0, 1]) < 0.5
+
+
+def test_users_with_skewed_ratings_are_folded_in_at_the_level_of_fitted_ones(tmp_path):
+    train, truth = shop()
+    sf.fit(train, max_iter=40, **BAYES).save(tmp_path)
+    fitted = sf.load(tmp_path)
+    before, after = (m.predict(truth.user, truth.item) for m in (fitted, fitted.fold_in(train)))
+    assert after.mean() == pytest.approx(before.mean(), abs=0.012)
+
+
+def test_thin_ratings_limit_the_rank_and_a_long_tail_does_not():
+    thin = shop()[0][:3000]
+    high, low = (sf.fit(thin, method="bayes", rank=rank, max_iter=4) for rank in (200, 8))
+    np.testing.assert_array_equal(high.users.factors, low.users.factors)
+    tail = pd.DataFrame({"user": np.arange(1000, 9000), "item": np.arange(8000) % 300, "rating": 3})
+    assert sf.fit(pd.concat([TRAIN, tail]), method="bayes", rank=16, max_iter=1).rank == 16
+
+
+def test_columns_that_are_not_needed_cost_little(model):
+    assert rmse(sf.fit(TRAIN, method="bayes", rank=16), TEST) < 1.005 * rmse(model, TEST)
+
+
+def test_where_many_users_are_seen_once_an_unknown_user_is_like_those():
+    rng = np.random.default_rng(0)
+    user = np.append(np.repeat(np.arange(50), 40), np.arange(50, 650))
+    item = np.append(np.tile(np.arange(40), 50), rng.integers(40, size=600))
+    rating = np.where(user < 50, 3, 4) + rng.normal(0, 0.3, len(user))
+    model = sf.fit(pd.DataFrame({"user": user, "item": item, "rating": rating}), **BAYES)
+    assert model.predict(-1, range(40)).mean() == pytest.approx(4, abs=0.15)

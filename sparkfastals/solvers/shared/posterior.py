@@ -4,9 +4,8 @@ Draws that predict alike may differ by a shift between factors and biases, and b
 is centred, balanced and turned onto the average so far, before it joins it. A side's row is z =
 [factor, bias].
 
-Rows with many ratings differ from the rest, and most ratings of new rows are of those that will
-have many. So the centre, which stands for an unknown id, and the regression for rows with no
-entries both weigh a row by its count.
+Rows with many ratings differ from the rest. So the centre, which stands for an unknown id, and the
+regression for rows with no entries both weigh a row by its `likeness` to such ids.
 """
 
 from typing import Any, NamedTuple
@@ -18,8 +17,9 @@ from sparkfastals.core.distributed import kept, rowwise, summed
 from sparkfastals.linalg import tall
 
 Array = np.ndarray
-FACTOR, BIAS, ONE = slice(-2), -2, -1  # of [z, 1]
+FACTOR, ONE = slice(-2), -1  # of [z, 1]
 _RIDGES = np.geomspace(0.1, 1e6, 29)
+_NEW_SHARE = 0.02  # of later ratings, that are taken to be of ids that did not exist at the fit
 
 
 class Average(NamedTuple):
@@ -38,10 +38,20 @@ class Posterior(NamedTuple):
     noises: tuple[SideArray, ...]
 
 
-def gauge(sums: list[Array], overlaps: list[Array] | None) -> tuple[list[Array], float]:
-    """Each side's map from [z, 1] to its aligned z, and the level that this takes out.
+def likeness(counts: Array) -> Array:
+    """How many ratings of unknown ids each row stands for.
 
-    `sums` are the products of [z, 1] with [z, 1, count], and `overlaps` with the average's factor.
+    An id may be new, and then most ratings are of those that will have many. Or it is so rare that
+    the data missed it. By Good and Turing's estimate, such ids get as many ratings as the rows that
+    were seen once, and are like them.
+    """
+    return _NEW_SHARE * counts + (counts == 1)
+
+
+def gauge(sums: list[Array], overlaps: list[Array] | None) -> list[Array]:
+    """Each side's map from [z, 1] to its aligned z. That takes a constant out of the predictions.
+
+    `sums` are the products of [z, 1] with [z, 1, likeness], and `overlaps` with the mean's factor.
     """
     grams, means = [one[:, :-1] for one in sums], [one[:, -1] / one[ONE, -1] for one in sums]
     maps = [np.eye(len(gram))[:, :-1] for gram in grams]
@@ -55,8 +65,7 @@ def gauge(sums: list[Array], overlaps: list[Array] | None) -> tuple[list[Array],
     if overlaps is not None:
         left, _, right = np.linalg.svd(sum(t.T @ o for t, o in zip(turned, overlaps, strict=True)))
         onto = left @ right
-    level = means[0][BIAS] + means[1][BIAS] + means[0][FACTOR] @ means[1][FACTOR]
-    return [np.c_[one @ onto, to[:, -1]] for one, to in zip(turned, maps, strict=True)], level
+    return [np.c_[one @ onto, to[:, -1]] for one, to in zip(turned, maps, strict=True)]
 
 
 def joined(average: Average | None, draws: int, draw: tuple[SideArray, ...], to: Array) -> Average:
@@ -113,7 +122,7 @@ def newcomers(average: Average, counts: SideArray, features: SideArray | None) -
 def _sums(mean: Array, variance: Array, counts: Array, features: Array | None) -> tuple[Array, ...]:
     rated = counts > 0
     given, z = with_ones(features, len(mean))[rated], mean[rated].astype(np.float64)
-    weights = counts[rated].astype(np.float64)
+    weights = likeness(counts[rated].astype(np.float64))
     left = given.T * weights
     return (
         left @ given,
