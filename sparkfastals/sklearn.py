@@ -23,6 +23,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     `transform` solves for each row's factors from its own observed values, so it takes new rows.
     Observed values come back unchanged, and a DataFrame comes back with its index and columns.
+    `method="bayes"` is the most accurate. It also corrects each guess from similar rows, and keeps
+    up to 2,000 rows of the table for that.
 
     Parameters
     ----------

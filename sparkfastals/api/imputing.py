@@ -1,5 +1,6 @@
 """Filling a table's gaps: what `SoftImputer` and the `impute` command share."""
 
+import functools
 import re
 import warnings
 from dataclasses import dataclass, replace
@@ -9,10 +10,11 @@ import numpy as np
 
 from sparkfastals.api.fitting import fit
 from sparkfastals.api.model import Model
-from sparkfastals.core.kinds import kind_of
+from sparkfastals.core.kinds import BAYES, kind_of
 from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.options import FitOptions, check_choice
+from sparkfastals.scoring import neighbours
 from sparkfastals.scoring.completing import fill, refuse_dense
 from sparkfastals.tuning.cautions import ALL_EQUAL, UNITS, units_differ
 
@@ -28,13 +30,16 @@ class Imputation:
     scale: np.ndarray
     clip: tuple[float, float] | None
     standardized: bool
+    near: neighbours.Neighbours | None = None  # which improve the guesses of a Bayesian fit
 
     def filled(self, values: np.ndarray, new_rows: bool) -> np.ndarray:
         """A copy with no NaN. Unless they are new, the rows are those that were fitted."""
         refuse_dense(values.shape, copies=3)
-        rows = np.full(len(values), -1) if new_rows else np.arange(len(values))
-        result = _standard(values, self.mean, self.scale)
-        fill(self.model, result, rows, np.arange(values.shape[1]))
+        standard = _standard(values, self.mean, self.scale)
+        # The neighbours know what the model misses in rows that are folded in.
+        result = _guessed(self.model, standard, new_rows or self.near is not None)
+        if self.near is not None:
+            self.near.improve(standard, result)
         result *= self.scale
         result += self.mean
         if self.clip is not None:
@@ -82,7 +87,15 @@ def fit_table(
         if standardize:  # constant columns have all become zeros
             warnings.filterwarnings("ignore", ALL_EQUAL)
         model = fit(values, progress=progress, **vars(options))
-    return Imputation(model, mean, scale, clip, bool(standardize))
+    near = None
+    if model.kind is BAYES:
+        near = neighbours.learn(values, functools.partial(_guessed, model), options.seed)
+    return Imputation(model, mean, scale, clip, bool(standardize), near)
+
+
+def _guessed(model: Model, values: np.ndarray, new_rows: bool = True) -> np.ndarray:
+    rows = np.full(len(values), -1) if new_rows else np.arange(len(values))
+    return fill(model, values.copy(), rows, np.arange(values.shape[1]))
 
 
 def _standard(values: np.ndarray, mean: np.ndarray, scale: np.ndarray) -> np.ndarray:

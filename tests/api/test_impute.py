@@ -14,9 +14,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sparkfastals as sf
 from sparkfastals.core import memory
+from sparkfastals.scoring import neighbours
 from sparkfastals.sklearn import SoftImputer
 from tests.scoring.support import made_up, triples
-from tests.support import dense, low_rank
+from tests.support import ROOT, dense, low_rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
 
@@ -146,6 +147,50 @@ def test_constant_and_empty_columns_and_rows_are_filled():
     assert set(filled[:, 0]) == {0.1}
     with pytest.raises(sf.InputError, match="Every value"):
         SoftImputer().fit(np.full((3, 3), np.nan))
+
+
+def bent(rows=300):
+    """Columns that a line cannot get from each other, in full and with gaps."""
+    rng = np.random.default_rng(0)
+    t = rng.uniform(-2, 2, rows)
+    full = np.c_[t, -2 * t, t**3, t**2, np.sin(3 * t)] + rng.normal(0, 0.05, (rows, 5))
+    return full, np.where(rng.random(full.shape) < 0.15, np.nan, full)
+
+
+def test_the_bayesian_imputer_follows_bends_in_new_rows(monkeypatch):
+    full, given = bent()
+    imputer = SoftImputer(method="bayes", standardize=False).fit(given[:200])
+    new, gaps = given[200:], np.isnan(given[200:])
+    filled, linear = imputer.transform(new), imputer.model_.complete(new)
+    assert rmse((filled - full[200:])[gaps]) < 0.5 * rmse((linear - full[200:])[gaps])
+    np.testing.assert_array_equal(filled[~gaps], new[~gaps])
+    monkeypatch.setattr(neighbours, "_CHUNK", 7)
+    np.testing.assert_allclose(imputer.transform(new[::-1])[::-1], filled, atol=1e-6)
+
+
+def test_neighbours_that_tell_nothing_cost_next_to_nothing():
+    imputer = SoftImputer(method="bayes", rank=4).fit(X)
+    filled, linear = imputer.transform(X), imputer.model_.complete(X, new_rows=True)
+    assert rmse((filled - CLEAN)[GAPS]) < 1.03 * rmse((linear - CLEAN)[GAPS])
+
+
+@pytest.mark.filterwarnings("ignore::sparkfastals.DataWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("rows", [5, 80])
+def test_the_bayesian_imputer_takes_constant_empty_and_repeated_parts(rows):
+    given = np.tile(bent(rows)[1] * [1, 1, 1, 1, 1000], (2, 1))
+    given[:, 0], given[:, 1], given[3] = 0.1 + 0 * given[:, 0], np.nan, np.nan
+    filled = SoftImputer(method="bayes", max_iter=10, clip=(-500, None)).fit_transform(given)
+    assert set(filled[:, 0]) == {0.1}
+    assert (filled[np.isnan(given)] >= -500).all()
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_pickled_bayesian_imputer_fills_as_it_did():
+    folder = ROOT / "tests" / "stored" / "bayes-imputer-1"
+    answers = json.loads((folder / "answers.json").read_text())
+    imputer = pickle.loads((folder / "imputer.pickle").read_bytes())
+    filled = imputer.transform(np.array(answers["rows"], float))
+    np.testing.assert_allclose(filled, answers["filled"], rtol=1e-5)
 
 
 def test_a_grid_search_over_a_pipeline_prefers_a_useful_lambda():
