@@ -110,10 +110,10 @@ def cmfrec(data, ridge, weight):
     from cmfrec import CMF_implicit
 
     old, words = data.seen.getnnz(axis=0) > 0, data.words
-    # It takes a sparse matrix's zeros as missing unless it is told otherwise.
+    # A sparse matrix's zeros are to count as zeros, and its conjugate gradients then give NaN.
     model = CMF_implicit(
         k=RANK, lambda_=ridge, alpha=ours(data).training.notes["alpha"], w_item=weight, niter=8,
-        NA_as_zero_item=True, center_I=False, use_float=True, nthreads=CORES,
+        NA_as_zero_item=True, center_I=False, use_cg=False, nthreads=CORES,
     )  # fmt: skip
     model.fit(data.seen[:, old].tocoo(), I=words[old].tocoo())
     gram = model.D_.T @ model.D_ + ridge / weight * np.eye(RANK)
@@ -134,7 +134,7 @@ def lightfm(data, rate, epochs):
 
 
 # Each with its first settings, and the factors by which the search moves them.
-PEERS = {"cmfrec": (cmfrec, (64, 256), (4, 4)), "LightFM": (lightfm, (0.05, 10), (2, 2))}
+PEERS = {"cmfrec": (cmfrec, (16, 64), (4, 4)), "LightFM": (lightfm, (0.05, 10), (2, 2))}
 
 
 def tuned(data, peer, first, steps):
@@ -167,7 +167,8 @@ def new():
     for data in map(Catalogue, NAMES):
         row = {"Recall at 20 among new items": data.name}
         row["TF-IDF neighbours"] = f"{data.among_new(data.seen @ data.words, data.words):.3f}"
-        row |= {f"{title}, tuned": tuned(data, *peer) for title, peer in PEERS.items()}
+        for title, peer in PEERS.items():
+            row[f"{title}, tuned"] = tuned(data, *peer) if data.name in NAMES[:2] else "not run"
         yield row | {"sparkfastals": f"{data.among_new(*data.factors(ours(data))):.3f}"}
 
 

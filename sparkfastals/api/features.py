@@ -183,8 +183,8 @@ def _examples(joined: Joined, side: Side) -> tuple[list[Any], np.ndarray]:
     parts = distributed.by_shard(_sampled, joined.rows, side.ids, side.factors, share)
     if not (parts := [(table, factors) for table, factors in parts if len(table)]):
         raise InputError(
-            f"No {joined.role} that has features has a liked event, so nothing can be learned from "
-            "them. Check the table's ids."
+            f"Every {joined.role} that has features has factors of zero, so nothing can be learned "
+            "from them. Check that they have liked events, and that lam (--lambda) is not too high."
         )
     # The shards' ids ascend, and each may have found other types for its columns.
     encoded = [encoding.encode(table, joined.found.columns, joined.what) for table, _ in parts]

@@ -205,9 +205,13 @@ def _lists(column: pa.Array) -> pa.Array:
             lists = column.cast(pa.list_(pa.string()))
             if not lists.flatten().null_count:
                 return pc.binary_join(lists, "|")
-    found = column.to_pylist()
-    joined = (v if v is None else "|".join(str(e) for e in v if e is not None) for v in found)
-    return pa.array(joined, pa.string())
+    return pa.array(map(_joined, column.to_pylist()), pa.string())
+
+
+def _joined(cell: Any) -> str | None:
+    if isinstance(cell, dict):
+        cell = [f"{name}={value}" for name, value in cell.items() if value is not None]
+    return None if cell is None else "|".join(str(one) for one in cell if one is not None)
 
 
 def _without_nan(numbers: pa.Array) -> pa.Array:

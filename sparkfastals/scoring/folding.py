@@ -40,7 +40,7 @@ def fold_in(model: M, data: Ingested, side: int, features: Features | None = Non
             stacklevel=3,
         )
     if features is not None and 2 * (ids.lookup(features.ids, new.ids) >= 0).sum() < new.rows:
-        stranger = new.ids.filter(ids.lookup(features.ids, new.ids) < 0)[0].as_py()
+        stranger = new.ids[int(ids.lookup(features.ids, new.ids).argmin())].as_py()
         warnings.warn(
             f"Most {own} of this data, such as {stranger!r}, are not in the table of features, "
             f"which has {features.ids[0].as_py()!r}, for one. Check its ids.",

@@ -45,6 +45,8 @@ def encoded(dense=True, **given):
     ("values", "kind"),
     [
         (np.exp(np.arange(N)), "numbers"),
+        ([f"${1.5 * n * n:,.2f}" for n in range(N)], "numbers"),
+        ([f"{n / 4} kg" for n in range(N)], "numbers"),
         (DAYS.date, "dates"),
         (DAYS, "dates"),
         (DAYS.strftime("%d-%b-%Y"), "dates"),
@@ -225,6 +227,7 @@ def test_a_poor_match_is_pointed_out(first, last):
     [
         ({"id": range(4), "title": list("abcd")}, r"no usable column.*title \(unique text\)"),
         ({"id": ["a", "b"], "x": [1, 2]}, "No id of the item features, such as 'a'"),
+        (np.eye(4), "a matrix, which has no ids"),
     ],
 )
 def test_unusable_tables_are_refused(table, message):

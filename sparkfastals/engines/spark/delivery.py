@@ -52,7 +52,7 @@ def _deal(firsts: pa.Array, blocks: list[int], batches: frames.Batches) -> Itera
         shards = range_of(firsts, batch.column(0))
         for shard in map(int, np.unique(shards) if number else range(len(blocks))):
             with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as stream:
-                stream.write_batch(batch.filter(shards == shard))
+                stream.write_batch(batch.filter(pa.array(shards == shard)))
             yield Record(FILE, blocks[shard], [shard.to_bytes(4, "little"), sink.getvalue()])
 
 

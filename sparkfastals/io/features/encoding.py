@@ -75,7 +75,7 @@ def warn_of_strange_words(table: pa.Table, columns: list[Column], what: str) -> 
             found, filled = _words(values, column, rows)
             strange = filled & (found.getnnz(axis=1) == 0)
             if 2 * strange.sum() > filled.sum():
-                example = values.filter(strange[rows.owners]).drop_null()[0].as_py()
+                example = values.filter(pa.array(strange[rows.owners])).drop_null()[0].as_py()
                 warnings.warn(
                     f"In these {what}, most values of {column['name']!r}, such as {show(example)}, "
                     f"are new to the model and tell it nothing. It knows {column['words'][0]!r}, "
@@ -109,8 +109,10 @@ def _numbers(values: pa.Array, column: Column, what: str) -> Array:
         day_first = column.get("day_first", column.get("form", "").startswith("%d"))
         numbers = spelling.days(values, day_first)[0]
     else:
-        numbers = spelling.numbers(values)
+        numbers = spelling.numbers(values, column.get("unit"))
     unread = np.isinf(numbers)
+    if not unread.any():
+        return numbers
     if unread.sum() > dates * np.count_nonzero(~np.isnan(numbers)) / 2:
         raise _other_kind(column, what, f"text, such as {show(values[unread.argmax()].as_py())}")
     return np.where(unread, np.nan, numbers)

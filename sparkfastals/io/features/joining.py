@@ -117,10 +117,10 @@ def respelled(table: pa.Table, known: pa.Array, role: str) -> pa.Table:
     strangers = np.flatnonzero(ids.lookup(known, own) < 0)
     if not len(strangers) or not (ids.is_text(own.type) or ids.is_text(known.type)):
         return table
-    lacking = known.filter(ids.lookup(own, known) < 0)
+    lacking = known.filter(pa.array(ids.lookup(own, known) < 0))
     loose = _loose(lacking).dictionary_encode()
     alone = np.bincount(loose.indices.to_numpy())[loose.indices.to_numpy()] == 1
-    lacking = lacking.filter(alone).cast(pa.large_string())
+    lacking = lacking.filter(pa.array(alone)).cast(pa.large_string())
     places = np.full(len(own), -1)
     places[strangers] = ids.lookup(_loose(lacking), _loose(own.take(strangers)))
     if not (changed := places >= 0).any():
@@ -146,9 +146,9 @@ class Match(NamedTuple):
     @classmethod
     def of(cls, table: pa.Table, known: pa.Array) -> "Match":
         own = ids.as_ids(table.column(0))
-        found = ids.lookup(own, known) >= 0
-        examples = known.filter(~found), own.filter(ids.lookup(known, own) < 0)
-        return cls(int(found.sum()), *(some[:1].to_pylist() for some in examples))
+        found, unseen = ids.lookup(own, known) >= 0, ids.lookup(known, own) < 0
+        examples = known.take(np.flatnonzero(~found)[:1]), own.take(np.flatnonzero(unseen)[:1])
+        return cls(int(found.sum()), *(some.to_pylist() for some in examples))
 
 
 def check_match(shards: list[Match], described: int, rows: int, role: str, column: str) -> None:

@@ -3,6 +3,7 @@
 A `Column` has its "name" and its "kind", and then what `encoding.py` needs of these:
 
     "knots", "scores"   numbers or days, and their normal scores, so that no unit or outlier matters
+    "unit"              what is written beside each number, such as $
     "bins"              whether each stretch of those scores is a feature too
     "words", "shares"   the tags or words that several ids have, and the share of ids with each
     "center", "spread"  of vectors
@@ -108,6 +109,11 @@ def _learn_column(values: pa.Array, rows: ById, dense: bool, few: bool, day_firs
         return _numbers(values, len(distinct), rows, dense, few)
     if spelling.are_flags(distinct):
         return {"kind": "flags"} | _scores(rows.means(spelling.numbers(values)))
+    if len(distinct) > 1 and (unit := spelling.unit_of(distinct[:1000])):
+        amounts = spelling.numbers(values, unit)
+        if not np.isinf(amounts).any():
+            scores = _scores(rows.means(amounts))
+            return {"kind": "numbers", "unit": unit, "bins": few and not dense} | scores
     if _are_dates(distinct[:100]):
         days, day_first = spelling.days(values, day_first)
         if np.isfinite(days).sum() >= 0.9 * (len(values) - values.null_count):
@@ -151,7 +157,8 @@ def _vectors(vectors: Array) -> Column:
 def _numbers(values: pa.Array, distinct: int, rows: ById, dense: bool, few: bool) -> Column:
     numbers = spelling.numbers(values)
     means, several = rows.means(numbers), rows.count_varying(numbers)
-    filled, whole = np.count_nonzero(~np.isnan(means)), not (numbers % 1 > 0).any()
+    filled = np.count_nonzero(~np.isnan(means))
+    whole = not any((some > np.floor(some)).any() for some in (numbers[:100], numbers))
     if whole and distinct > 2 and 5 * several >= filled:  # a row for each of an id's tags
         return _words(values, rows, dense, text=False)
     column = {"kind": "numbers", "averaged": several} | _scores(means)

@@ -4,6 +4,7 @@ import functools
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sparkfastals.core import ids
@@ -47,6 +48,11 @@ def _of_cells(options: ReadOptions) -> Request:
 
 def read_features(given: Any, column: IdColumn, options: ReadOptions) -> pa.Table:
     """The ids, and then the features as `side.cleaned` leaves them."""
+    if isinstance(given, np.ndarray) or hasattr(given, "tocoo"):
+        raise InputError(
+            f"The {column.role} features are a matrix, which has no ids. Give a table, such as "
+            f"{{'{column.role}': ids, 'vector': list(dense_matrix)}}."
+        )
     plain = _of_cells(options)
 
     def helpful(complaint: str) -> dict[str, Any]:

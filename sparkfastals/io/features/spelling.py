@@ -14,6 +14,7 @@ Array = np.ndarray
 _BETWEEN_TAGS, _BETWEEN_WORDS = "[|;,]", r"[^\pL\pN\pM]+"
 _UNSPACED = r"([\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}])"  # each of these counts as a word
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+_AMOUNT = r"^(?P<before>\p{Sc}?) ?-?\d[\d.,]*(?P<after> ?[\p{Sc}%]| \pL{1,4}|)$"
 _SAME = {
     r"^(true|yes|t|y)$": "1",
     r"^(false|no|f|n)$": "0",
@@ -61,13 +62,23 @@ def is_number(values: pa.Array) -> bool:
     return pa.types.is_integer(values.type) or pa.types.is_floating(values.type)
 
 
-def numbers(values: pa.Array) -> Array:
+def unit_of(some: pa.Array) -> str | None:
+    """If all of these are amounts of one thing, such as $1,200, 12.5 kg or 7%."""
+    found = pc.extract_regex(some.cast(pa.string()), _AMOUNT)
+    if found.null_count:
+        return None
+    units = {one["before"] + one["after"].strip() for one in found.to_pylist()}
+    return units.pop() or None if len(units) == 1 else None
+
+
+def numbers(values: pa.Array, unit: str | None = None) -> Array:
     """NaN for a gap, and infinity for a cell that is neither a number nor a flag."""
     if is_number(values):
         found = values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-        return np.clip(found, -np.finfo(float).max, np.finfo(float).max)
+        return np.nan_to_num(found, nan=np.nan) if np.isinf(found).any() else found
     coded = values.cast(pa.string()).dictionary_encode()
-    found = cells.to_numbers(keys(coded.dictionary).cast(pa.binary()), None, ())
+    bare = pc.replace_substring(coded.dictionary, unit, "") if unit else coded.dictionary
+    found = cells.to_numbers(keys(bare).cast(pa.binary()), None, ())
     return found.cast(pa.float64()).take(coded.indices).to_numpy(zero_copy_only=False)
 
 

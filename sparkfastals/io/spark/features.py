@@ -122,7 +122,7 @@ def _parquet(given: Any, options: Request, session: Any) -> Any:
 
 
 def _sampled(share: float, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    return (batch.filter(in_sample(batch.column(0), share)) for batch in batches)
+    return (batch.filter(pa.array(in_sample(batch.column(0), share))) for batch in batches)
 
 
 def _cleaned(
