@@ -13,7 +13,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from sparkfastals.kernels.jit import inline, kernel
-from sparkfastals.kernels.lists import Lists, exact, is_seen, offer, sort
+from sparkfastals.kernels.lists import Lists, Rows, exact, is_seen, offer, sort
 from sparkfastals.kernels.simd import full, load, scratch, store
 
 Array = np.ndarray
@@ -33,7 +33,6 @@ class Cones(NamedTuple):
     axes: Array  # in tiles too, of all cones but the first, which is the head
     starts: Array  # each cone's first piece, and one past the last
     bounds: Array  # for each piece: high, low, wide, and the greatest length
-    standing: Array  # the items in order, for a user with no factors
     after_head: float  # the greatest length outside the head
     longest: float  # by which the vectors were divided
     lift: float  # a user's last dimension, where an item has its bias over this; 0 if none has one
@@ -66,8 +65,24 @@ class Work(NamedTuple):
 
 
 @kernel
-def list_best(cones: Cones, work: Work, lists: Lists) -> None:
-    """Fill each user's list, best first, with its exact scores."""
+def write_vectors(items: Rows, chosen: Array, tiles: Array) -> None:
+    """The chosen items' scaled factors, and their offsets if there is room. −1 gives zeros."""
+    rank, width = uint64(items.factors.shape[1]), uint64(tiles.shape[2])
+    for place in range(uint64(len(chosen))):
+        item, present = uint64(max(chosen[place], 0)), chosen[place] >= 0
+        tile, lane, scale = tiles[place // width], place % width, items.scale[item] * present
+        for column in range(rank):
+            tile[column, lane] = items.factors[item, column] * scale
+        if len(tile) > rank:
+            tile[rank, lane] = items.offset[item] * present
+
+
+@kernel
+def list_best(cones: Cones, work: Work, lists: Lists, standing: Array) -> None:
+    """Fill each user's list, best first, with its exact scores.
+
+    A user with no factors gets the items in the order of `standing`.
+    """
     products, users = scratch(work.vectors, _PRODUCTS), uint64(len(work.flat))
     for user in range(users):
         _prepare(cones, work, lists, user)
@@ -87,7 +102,7 @@ def list_best(cones: Cones, work: Work, lists: Lists) -> None:
                 _screen(cones, work, lists, piece, active, products)
     for user in range(users):
         if work.flat[user]:
-            _by_standing(cones, lists, user)
+            _by_standing(standing, lists, user)
         else:
             sort(lists, user)
         for place in range(uint64(lists.sizes[user])):
@@ -199,9 +214,9 @@ def _screen(
 
 
 @inline
-def _by_standing(cones: Cones, lists: Lists, user: int) -> None:
+def _by_standing(standing: Array, lists: Lists, user: int) -> None:
     size = 0
-    for item in cones.standing:
+    for item in standing:
         if size == lists.listed.shape[1]:
             break
         lists.listed[user, size] = item

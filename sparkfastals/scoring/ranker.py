@@ -5,7 +5,7 @@ So the answer depends neither on the index (`cones.py`) nor on how the users are
 
 import math
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,15 +19,16 @@ from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs
 _BLOCK = 1020  # users, at most, whose vectors and lists stay in the cache together
 _BLOCK_BYTES = 1 << 18
 _CONES, _ITEMS_A_CONE = 64, 512
-_WORTH_CONES = 500  # users; for fewer, grouping the items takes longer than it saves
+_WORTH_CONES = 2000  # users; for fewer, grouping the items takes longer than it saves
+_NO_ITEMS = np.zeros(0, np.int32)
 
 
 @dataclass
 class _Index:
     cones: Cones
     items: Rows
-    unknown_order: str
     users: int  # that it has served
+    standings: dict[str, np.ndarray] = field(default_factory=dict)  # the items by a column
 
 
 _indexes: "weakref.WeakKeyDictionary[Side, _Index]" = weakref.WeakKeyDictionary()
@@ -79,18 +80,19 @@ class Ranker:
             own = slice(row, row + 1)
             factors, scale = side.factors[own].astype(float), side.scale[own].astype(float)
             user = Rows(factors, scale, np.array([self._mean + side.bias[row]], float))
-        size, listed, scores = found = (
-            np.empty(1, np.int32),
-            np.empty(shape, np.int32),
-            np.empty(shape),
-        )
-        self._fill(index, Lists.of(user, index.items, np.array([0, len(seen)]), seen, found))
+        size, listed, scores = np.empty(1, np.int32), np.empty(shape, np.int32), np.empty(shape)
+        starts = np.array([0, len(seen)])
+        self._fill(index, Lists.of(user, index.items, starts, seen, (size, listed, scores)))
         return listed[0, : size[0]], scores[0, : size[0]]
 
     def _fill(self, index: _Index, lists: Lists) -> None:
         work = Work.of(index.cones, len(lists.sizes))
-        list_best(index.cones, work, lists)
-        if self._order != "bias":  # which then stands in for the scores of those with no factors
+        list_best(index.cones, work, lists, standing := index.standings.get(self._order, _NO_ITEMS))
+        if standing is _NO_ITEMS and work.flat.any():  # few models have such users: sort only now
+            order = np.argsort(-getattr(self._items, self._order), kind="stable")
+            index.standings[self._order] = order.astype(np.int32)
+            self._fill(index, lists)
+        elif self._order != "bias":  # which then stands in for the scores of those with no factors
             for user in work.flat.nonzero()[0]:
                 filled = user, slice(lists.sizes[user])
                 lists.scores[filled] = getattr(self._items, self._order)[lists.listed[filled]]
@@ -106,20 +108,18 @@ class Ranker:
         side, known = self._users, rows >= 0
         if not known.any():  # the side may have no rows at all
             return Rows(np.zeros((len(rows), side.rank)), known * 0.0, self._mean + known * 0.0)
-        factors = side.factors.take(rows, axis=0).astype(np.float64, copy=False)
+        factors = np.ascontiguousarray(side.factors[rows], np.float64)
         return Rows(factors, side.scale[rows] * known, self._mean + side.bias[rows] * known)
 
     def _index(self, users: int) -> _Index:
         items, index = self._items, _indexes.get(self._items)
-        if index is not None and index.unknown_order != self._order:
-            index = None
         served = users + (index.users if index else 0)
         if index is None or index.users < _WORTH_CONES <= served:
             count = min(_CONES, items.rows // _ITEMS_A_CONE) * (served >= _WORTH_CONES)
-            cones = cones_of(items, self._users, count, items.columns[self._order])
-            arrays = items.factors, items.scale.astype(float), items.bias.astype(float)
-            index = _Index(cones, Rows(*map(_read_only, arrays)), self._order, served)
-            _indexes[items] = index
+            rows = Rows(
+                _read_only(items.factors), items.scale.astype(float), items.bias.astype(float)
+            )
+            index = _indexes[items] = _Index(cones_of(rows, self._users, count), rows, served)
         index.users = served
         return index
 
