@@ -38,7 +38,9 @@ FITS = {
     "gowalla": EVENTS,
     "amazon-toys": EVENTS,
     "10m": {"rank": 32},
-    "random": EVENTS | {"alpha": 10, "lam": 10, "max_iter": 2},  # Gowalla's shape and seen items
+    # Gowalla's shape and seen items, with factors of which none can be skipped.
+    "random": EVENTS | {"alpha": 10, "lam": 10, "max_iter": 2},
+    "random-256": EVENTS | {"alpha": 10, "lam": 10, "max_iter": 2, "rank": 256},
 }
 # Run in either checkout. An earlier one cannot open the model, so each makes it from its arrays.
 # Every round has new sides, and so builds the index again.
@@ -78,7 +80,7 @@ def prepared(name):
         pq.write_table(table.select(["user", "item"]), train)
     if not (folder / "model").exists():
         model = sf.fit(train, **FITS[name])
-        if name == "random":
+        if name.startswith("random"):
             draw = np.random.default_rng(0).standard_normal
             users, items = (
                 replace(side, factors=draw(side.factors.shape, np.float32))

@@ -19,7 +19,8 @@ from sparkfastals.kernels.simd import full, load, scratch, store
 Array = np.ndarray
 TILE = 16  # items that are multiplied at once, by
 GROUP = 6  # so many users: the products fill twelve of AVX2's sixteen registers
-PIECE = 32  # items that share a bound
+STRIDE = 4  # the number of dimensions is a multiple of this
+PIECE = 64  # items that share a bound
 _LANES = (0, 0)
 _PRODUCTS = TILE * GROUP
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -35,7 +36,7 @@ class Cones(NamedTuple):
     bounds: Array  # for each piece: high, low, wide, and the greatest length
     after_head: float  # the greatest length outside the head
     longest: float  # by which the vectors were divided
-    lift: float  # a user's last dimension, where an item has its bias over this; 0 if none has one
+    lift: float  # a user's element after its factors, where an item has its bias over this
     largest_bias: float
     error: float  # twice the most that float32 can move a product of unit vectors, and some more
 
@@ -66,15 +67,15 @@ class Work(NamedTuple):
 
 @kernel
 def write_vectors(items: Rows, chosen: Array, tiles: Array) -> None:
-    """The chosen items' scaled factors, and their offsets if there is room. −1 gives zeros."""
+    """The chosen items' scaled factors, then their offsets and zeros. −1 gives only zeros."""
     rank, width = uint64(items.factors.shape[1]), uint64(tiles.shape[2])
     for place in range(uint64(len(chosen))):
         item, present = uint64(max(chosen[place], 0)), chosen[place] >= 0
         tile, lane, scale = tiles[place // width], place % width, items.scale[item] * present
         for column in range(rank):
             tile[column, lane] = items.factors[item, column] * scale
-        if len(tile) > rank:
-            tile[rank, lane] = items.offset[item] * present
+        for column in range(rank, uint64(len(tile))):
+            tile[column, lane] = items.offset[item] * (present & (column == rank))
 
 
 @kernel
@@ -120,8 +121,8 @@ def _prepare(cones: Cones, work: Work, lists: Lists, user: int) -> None:
     shrink = 1 / np.sqrt(squares + cones.lift**2) if squares else 0.0
     for column in range(len(factors)):
         work.vectors[user, column] = factors[column] * (scale * shrink)
-    if cones.lift:
-        work.vectors[user, len(factors)] = cones.lift * shrink
+    for column in range(len(factors), work.vectors.shape[1]):
+        work.vectors[user, column] = cones.lift * shrink * (column == len(factors))
     offsets = abs(lists.users.offset[user]) + cones.largest_bias  # adding them rounds too
     lists.slack[user] = cones.error + min(8 * _EPSILON * offsets * shrink / cones.longest, 4)
 
@@ -243,14 +244,16 @@ def _multiply(vectors: Array, group: tuple[int, ...], tiles: Array, tile: int) -
     """A row of products with the tile for each of the group."""
     dimensions = uint64(vectors.shape[1])
     a = b = c = d = e = f = full(load(tiles, 0, _LANES), 0)
-    for at in range(dimensions):
-        row = load(tiles, tile * dimensions + at, _LANES)
-        a += vectors[group[0], at] * row
-        b += vectors[group[1], at] * row
-        c += vectors[group[2], at] * row
-        d += vectors[group[3], at] * row
-        e += vectors[group[4], at] * row
-        f += vectors[group[5], at] * row
+    for first in range(uint64(0), dimensions, uint64(STRIDE)):
+        for step in range(STRIDE):  # which is unrolled
+            at = first + uint64(step)
+            row = load(tiles, tile * dimensions + at, _LANES)
+            a += vectors[group[0], at] * row
+            b += vectors[group[1], at] * row
+            c += vectors[group[2], at] * row
+            d += vectors[group[3], at] * row
+            e += vectors[group[4], at] * row
+            f += vectors[group[5], at] * row
     return a, b, c, d, e, f
 
 

@@ -21,7 +21,7 @@ import numpy as np
 from sparkfastals.core.threads import parallel_map, serial_blas
 from sparkfastals.kernels.layout import aligned_empty
 from sparkfastals.kernels.lists import Rows
-from sparkfastals.kernels.screening import PIECE, TILE, Cones, write_vectors
+from sparkfastals.kernels.screening import PIECE, STRIDE, TILE, Cones, write_vectors
 from sparkfastals.model.data import Side
 
 Array = np.ndarray
@@ -42,7 +42,7 @@ def cones_of(items: Rows, users: Side, count: int) -> Cones:
     longest = float(lengths.max()) or 1.0
     lengths /= longest
     scaled = Rows(items.factors, items.scale / longest, last / longest)
-    dimensions = items.factors.shape[1] + bool(lift)
+    dimensions = math.ceil((items.factors.shape[1] + bool(lift)) / STRIDE) * STRIDE
 
     def vectors(rows: Array, tile: int = 1) -> Array:
         out = aligned_empty(len(rows), dimensions, np.float32)
