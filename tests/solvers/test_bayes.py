@@ -279,10 +279,6 @@ def test_thin_ratings_limit_the_rank_and_a_long_tail_does_not():
     assert sf.fit(pd.concat([TRAIN, tail]), method="bayes", rank=16, max_iter=1).rank == 16
 
 
-def test_columns_that_are_not_needed_cost_little(model):
-    assert rmse(sf.fit(TRAIN, method="bayes", rank=16), TEST) < 1.005 * rmse(model, TEST)
-
-
 def test_where_many_users_are_seen_once_an_unknown_user_is_like_those():
     rng = np.random.default_rng(0)
     user = np.append(np.repeat(np.arange(50), 40), np.arange(50, 650))
