@@ -11,6 +11,11 @@ import sparkfastals as sf
 from sparkfastals.api.fitting import fit_distributed
 from sparkfastals.core import memory
 from sparkfastals.io import side
+from sparkfastals.io.features import reading
+from sparkfastals.io.features.joining import IdColumn
+from sparkfastals.io.features.table import LocalTable
+from sparkfastals.io.options import ReadOptions, Request
+from sparkfastals.io.spark.features import open_frame
 from sparkfastals.model.sides import whole
 from sparkfastals.scoring import features
 from tests.support import ROOT, dense
@@ -215,9 +220,18 @@ class TestOnSpark:
         np.testing.assert_allclose(dense(sf.load(tmp_path)), dense(expected), atol=1e-4)
 
     @pytest.mark.slow
-    def test_new_ids_of_another_type_and_a_parquet_path(self, spark, tmp_path):
+    @pytest.mark.parametrize("kind", ["parquet", "csv"])
+    def test_files_are_read_by_spark_and_their_ids_may_be_text(self, spark, tmp_path, kind):
         people = PEOPLE.assign(user=[*map(str, USERS[:-1]), "guest"])
-        people.to_parquet(path := tmp_path / "people.parquet")
+        getattr(people, f"to_{kind}")(path := tmp_path / f"people.{kind}", index=False)
+        table = reading.open_table(path, IdColumn("user"), ReadOptions(), spark)
+        assert not isinstance(table, LocalTable)
+        assert table.sample(1).to_pydict() == people.to_dict("list")
+        if kind == "csv":  # what Spark would misread is left to the driver
+            for last in (b"7.0,a", b"400,caf\xe9", b"400,a,b"):
+                (other := tmp_path / "other.csv").write_bytes(path.read_bytes() + last)
+                assert not open_frame(other, IdColumn("user"), Request(), spark)
+            return
         with sf.observed(spark.createDataFrame(LOG), implicit=True, blocks=1) as data:
             model = whole(fit_distributed(data, user_features=path, **self.OPTIONS))
         expected = sf.fit(LOG, user_features=people, **self.OPTIONS)
