@@ -134,7 +134,7 @@ def lightfm(data, rate, epochs):
 
 
 # Each with its first settings, and the factors by which the search moves them.
-PEERS = {"cmfrec": (cmfrec, (16, 64), (4, 4)), "LightFM": (lightfm, (0.05, 10), (2, 2))}
+PEERS = {"cmfrec": (cmfrec, (4, 64), (4, 4)), "LightFM": (lightfm, (0.05, 10), (2, 2))}
 
 
 def tuned(data, peer, first, steps):

@@ -49,7 +49,10 @@ class IdColumn:
         matches: Callable[[int, pa.Array], int], known: pa.Array,
     ) -> int:  # fmt: skip
         """The preferred column, unless another has most of the ids, and twice as many."""
-        found, chosen = {at: matches(at, known) for at in candidates}, candidates[0]
+        found = {(chosen := candidates[0]): matches(chosen, known)}
+        if self._is_called(names[chosen]) and found[chosen] > len(known) / 2:
+            return chosen
+        found |= {at: matches(at, known) for at in candidates[1:]}
         if (most := max(found.values())) > len(known) / 2:
             chosen = next(at for at in candidates if 2 * found[at] >= most)
         name, passed = names[chosen], names[candidates[0]]

@@ -89,14 +89,17 @@ def open_frame(given: Any, column: IdColumn, options: Request, session: Any) -> 
                 own = frame.selectExpr(f"CAST({as_ids(at)} AS string) AS id")
             except InputError:  # of a type that holds no ids
                 return 0
-            return own.where(own.id.isin(list(map(str, known.to_pylist())))).distinct().count()
+            # As one piece of SQL: `isin` makes a call to the JVM for each value.
+            listed = ", ".join(f"X'{str(one).encode().hex()}'" for one in known.to_pylist())
+            return own.where(f"CAST(id AS binary) IN ({listed})").distinct().count()
 
         at, others = column.find(names, matches)
         rest = (f"c{old} AS c{new}" for new, old in enumerate(others, 1))
         frame = frame.selectExpr(f"{as_ids(at)} AS c0", *rest)
-        if text and not frame.where(_UNUSUAL_ID).isEmpty():
-            return None
-        filled, ids = frame.selectExpr("count(c0)", "count(DISTINCT c0)").collect()[0]
+        counts = "count(c0)", "count(DISTINCT c0)", f"count_if({_UNUSUAL_ID if text else False})"
+        filled, ids, unusual = frame.selectExpr(*counts).collect()[0]
+    if unusual:
+        return None
     if filled < rows:
         problem = f"{counted(rows - filled, 'row')} of the {column.role} features with no id"
         if not (options.skip_bad_rows and filled):
