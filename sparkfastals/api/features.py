@@ -20,7 +20,8 @@ from sparkfastals.errors import InputError
 from sparkfastals.io.features import encoding, learning, reading
 from sparkfastals.io.features.joining import IdColumn, Match, check_match, respelled
 from sparkfastals.io.features.table import FeatureTable, LocalTable, in_sample
-from sparkfastals.io.options import ReadOptions
+from sparkfastals.io.options import ReadOptions, Request
+from sparkfastals.io.read import is_path, local_files
 from sparkfastals.linalg.blocks import main_axes
 from sparkfastals.model.data import M, ModelData, Side, feature_map, with_side
 from sparkfastals.model.feature_map import FeatureMap
@@ -76,11 +77,17 @@ Both = tuple[Joined | None, Joined | None]
 NONE: Both = None, None
 
 
+def check_tables(options: FitOptions, *tables: Any) -> None:
+    """Refuse what can be seen to be wrong before the entries are read."""
+    check_features(options, *tables)
+    for path in filter(is_path, tables):
+        local_files(path, Request())
+
+
 def join_features(
     tables: tuple[Any, Any], data: Ingested, options: FitOptions, how: ReadOptions
 ) -> Both:
     """Each table may be `Learned` already."""
-    check_features(options, *tables)
 
     def join(given: Any, role: str, known: Tall) -> Joined | None:
         if given is None:

@@ -13,7 +13,7 @@ from sparkfastals.api import features
 from sparkfastals.api.keywords import FitKeywords, Unpack
 from sparkfastals.api.model import Model, as_model, open_model
 from sparkfastals.api.observing import Observed, ingested
-from sparkfastals.core.kinds import check_features, kind_of
+from sparkfastals.core.kinds import kind_of
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.errors import ConvergenceWarning
@@ -133,7 +133,7 @@ def _fitted(
     """The checkpoint is emptied only if the block succeeds."""
     began = time.perf_counter()
     options, reading, engine = split_keywords(keywords, FitOptions, ReadOptions, EngineOptions)
-    check_features(options, *tables)
+    features.check_tables(options, *tables)
     start = open_warm_start(warm_start)
     with (
         ingested(

@@ -9,7 +9,7 @@ from sparkfastals.cli import options as flags
 from sparkfastals.cli.jobfile import config_option
 from sparkfastals.cli.options import reading_options
 from sparkfastals.cli.session import Where, engine_options, spark_options
-from sparkfastals.core.kinds import check_features, kind_of
+from sparkfastals.core.kinds import kind_of
 from sparkfastals.options import EngineOptions, FitOptions, check_unshrinkable
 
 
@@ -48,6 +48,7 @@ def fit(
 ) -> None:
     """Fit a model to the ratings in INPUT."""
     from sparkfastals.api import fitting, unshrinking
+    from sparkfastals.api.features import check_tables
     from sparkfastals.api.observing import observe
     from sparkfastals.model.data import summary
     from sparkfastals.model.sides import whole
@@ -58,7 +59,7 @@ def fit(
     check_destination(out)
     if unshrink:
         check_unshrinkable(options)
-    check_features(options, user_features, item_features)
+    check_tables(options, user_features, item_features)
     start = fitting.open_warm_start(warm_start)
     with (
         retained(checkpoint) as kept,

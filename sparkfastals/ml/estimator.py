@@ -9,10 +9,10 @@ from pyspark.ml import Estimator
 from pyspark.sql import functions
 
 from sparkfastals.api import fitting
-from sparkfastals.api.features import join_features
+from sparkfastals.api.features import check_tables, join_features
 from sparkfastals.api.keywords import Unpack
 from sparkfastals.api.observing import ingested
-from sparkfastals.core.kinds import check_features, kind_of
+from sparkfastals.core.kinds import kind_of
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
@@ -61,7 +61,7 @@ class SoftImputeALS(Estimator[SoftImputeALSModel], EstimatorParams, Persistent):
             raise InputError(
                 'Only method="bayes" has intervals. Set that, or leave interval unset.'
             )
-        check_features(options, *(tables := (given["userFeatures"], given["itemFeatures"])))
+        check_tables(options, *(tables := (given["userFeatures"], given["itemFeatures"])))
         if not (column := given["ratingCol"]) and not kind.reads_events:
             dataset = dataset.withColumn(column := f"one_{self.uid}", functions.lit(1.0))
         reading = ReadOptions(**as_options(ReadOptions, given | {"ratingCol": column}))

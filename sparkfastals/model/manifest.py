@@ -47,12 +47,7 @@ def describe(model: ModelData, tables: dict[str, str]) -> bytes:
         "tables": {name: tables.get(name) or _listing(getattr(model, name)) for name in NAMES}
         | tables,
     }
-    # The lowest version whose readers know all that the model has.
-    if _THIRD & {*manifest["options"], *manifest["training"]["notes"]} and not model.feature_maps:
-        manifest["format_version"] = 3
-    elif not model.feature_maps:
-        first = len(tables) == len(NAMES) and _suits_version_1(model, manifest)
-        manifest["format_version"] = 1 if first else 2
+    manifest["format_version"] = _lowest_version(model, manifest)
     manifest["checksum"] = own_checksum(manifest)
     return json.dumps(manifest, indent=1, allow_nan=False).encode()
 
@@ -64,6 +59,16 @@ def _fields(record: Any, key: str) -> dict[str, Any]:
     return {
         f.name: values[f.name] for f in fields if f.name in first or values[f.name] != f.default
     }
+
+
+def _lowest_version(model: ModelData, manifest: Manifest) -> int:
+    """Whose readers know all that the model has."""
+    if model.feature_maps:
+        return 4
+    if _THIRD & {*manifest["options"], *manifest["training"]["notes"]}:
+        return 3
+    whole = model.users.in_memory and model.items.in_memory
+    return 1 if whole and _suits_version_1(model, manifest) else 2
 
 
 def _suits_version_1(model: ModelData, manifest: Manifest) -> bool:

@@ -169,6 +169,11 @@ def test_a_wide_table_is_reduced_for_the_bayesian_fit(table, capsys, tmp_path):
     np.testing.assert_allclose(again, found, atol=1e-4)
 
 
+def test_a_missing_table_is_refused_before_the_entries_are_read(tmp_path):
+    with pytest.raises(sf.InputError, match=r"items\.csv does not exist"):
+        sf.fit(tmp_path / "log.csv", item_features=tmp_path / "items.csv", **QUICK)
+
+
 def test_the_commands_take_features(run, tmp_path):
     log, items, job = (tmp_path / name for name in ("log.csv", "items.csv", "job.toml"))
     LOG.to_csv(log, index=False)
