@@ -145,11 +145,9 @@ def cold():
     unrated = whole.item.isin(rng.choice(1682, 1682 // 5, replace=False) + 1)
     train, test = whole[~unrated].drop(columns="time"), whole[unrated]
     films = side_information("u1")["item_features"]
-    no_text = pd.read_csv(films, sep="|", header=None, encoding="latin-1").drop(columns=[1, 3, 4])
     without = error(fit(train, method="bayes"), test)
-    for title, features in (("genres and date", no_text.rename(columns=str)), ("all", films)):
-        given = error(fit(train, method="bayes", item_features=features), test)
-        yield {"Test RMSE": f"Unrated items, by {title}", "Without": without, "With": given}
+    given = error(fit(train, method="bayes", item_features=films), test)
+    yield {"Test RMSE": "Unrated items", "Without": without, "With": given}
     train, test = split("u1")
     noise = {
         f"{side}_features": pd.DataFrame(rng.normal(size=(rows, 20)))

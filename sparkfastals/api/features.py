@@ -30,6 +30,7 @@ from sparkfastals.options import FitOptions
 from sparkfastals.scoring import features as using
 from sparkfastals.scoring.features import Features
 from sparkfastals.scoring.kinds.table import steps_of
+from sparkfastals.tuning.checkpoint import FEATURES_MARK
 
 _log = logging.getLogger(__name__)
 _SAMPLE_IDS, _SAMPLE_BYTES = 100_000, 256 << 20  # from which an encoding or a regression is learned
@@ -250,4 +251,4 @@ def signature(both: Both, options: FitOptions) -> str | None:
             digest.update(ids.hash_ids(one.features.ids).tobytes() + one.features.values.tobytes())
         else:
             digest.update(one.table.fingerprint().encode())
-    return digest.hexdigest()
+    return FEATURES_MARK + digest.hexdigest()

@@ -6,9 +6,7 @@ from typing import Any
 import click
 
 from sparkfastals.cli import serving
-from sparkfastals.cli.jobfile import config_option
-from sparkfastals.cli.options import json_option, reading_options
-from sparkfastals.cli.session import Where, spark_options
+from sparkfastals.cli.session import Where
 from sparkfastals.errors import DataWarning
 
 
@@ -25,12 +23,7 @@ from sparkfastals.errors import DataWarning
     help="Rank only these: an id on each line, or a CSV or Parquet table with a column of items.",
 )
 @click.option("--min-count", type=int, metavar="N", help="Rank only items with N ratings or more.")
-@serving.out_option
-@reading_options
-@spark_options
-@serving.staging_option
-@config_option
-@json_option
+@serving.list_options
 def recommend(
     path: str,
     top: int,
@@ -46,10 +39,8 @@ def recommend(
 ) -> None:
     """Write user, item, rank and score for each user's best items."""
     from sparkfastals.core.locations import redact
-    from sparkfastals.engines.spark.progress import watched
     from sparkfastals.engines.spark.workers import explain_failures
     from sparkfastals.io.listed import read_items
-    from sparkfastals.io.spark.writing import write_frame
     from sparkfastals.io.write import format_of, write_table
     from sparkfastals.model.storage import load
     from sparkfastals.scoring.recommend import check_k, recommend_tables, warn_of_thin_lists
@@ -73,8 +64,7 @@ def recommend(
         else:
             only |= {"exclude": seen and seen.frame, "staging": staging, "packed": True}
             frame = recommend_frame(model, session, top, subset=asked, **only)
-            with watched(session):
-                write_frame(frame, out)
+            serving.write_lists(frame, session, out)
     count = len(set(users)) or model.users.rows
     serving.announce({"users": count, "top": top, "out": redact(out)}, as_json)
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import click
 
-from sparkfastals.cli.options import emit
+from sparkfastals.cli.jobfile import config_option
+from sparkfastals.cli.options import emit, json_option, reading_options
+from sparkfastals.cli.session import spark_options
 from sparkfastals.errors import DataWarning, InputError
 
 staging_option = click.option(
@@ -15,6 +17,22 @@ staging_option = click.option(
 out_option = click.option(
     "--out", required=True, metavar="FILE", help="Where to write: .csv, .tsv, .jsonl or .parquet."
 )
+
+
+def list_options(command: Any) -> Any:
+    """Those that `recommend` and `similar` share."""
+    shared = out_option, reading_options, spark_options, staging_option, config_option, json_option
+    for option in reversed(shared):
+        command = option(command)
+    return command
+
+
+def write_lists(frame: Any, session: Any, out: str) -> None:
+    from sparkfastals.engines.spark.progress import watched
+    from sparkfastals.io.spark.writing import write_frame
+
+    with watched(session):
+        write_frame(frame, out)
 
 
 def read_input(source: str, reading: Any, session: Any, ratings: bool = True) -> Any:

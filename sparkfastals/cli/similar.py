@@ -5,9 +5,7 @@ from typing import Any
 import click
 
 from sparkfastals.cli import serving
-from sparkfastals.cli.jobfile import config_option
-from sparkfastals.cli.options import json_option, reading_options
-from sparkfastals.cli.session import Where, spark_options
+from sparkfastals.cli.session import Where
 from sparkfastals.errors import InputError
 
 
@@ -27,12 +25,7 @@ from sparkfastals.errors import InputError
     help="List only these: an id on each line, or a CSV or Parquet table with a column of them.",
 )
 @click.option("--min-count", type=int, metavar="N", help="List only ids with N ratings or more.")
-@serving.out_option
-@reading_options
-@spark_options
-@serving.staging_option
-@config_option
-@json_option
+@serving.list_options
 def similar(
     path: str,
     top: int,
@@ -49,10 +42,8 @@ def similar(
 ) -> None:
     """Write the most alike others of each item, or of each user, with their cosines."""
     from sparkfastals.core.locations import redact
-    from sparkfastals.engines.spark.progress import watched
     from sparkfastals.engines.spark.workers import explain_failures
     from sparkfastals.io.listed import read_items
-    from sparkfastals.io.spark.writing import write_frame
     from sparkfastals.io.write import format_of, write_table
     from sparkfastals.model.sides import side_elsewhere
     from sparkfastals.model.storage import load
@@ -73,8 +64,7 @@ def similar(
         if session is None:
             write_table(search.tables(), out)
         else:
-            with watched(session):
-                write_frame(similar_frame(search, session, staging, packed=True), out)
+            serving.write_lists(similar_frame(search, session, staging, packed=True), session, out)
     serving.announce({side: search.model.users.rows, "top": top, "out": redact(out)}, as_json)
 
 

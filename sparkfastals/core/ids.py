@@ -194,7 +194,10 @@ def _asked(known: pa.Array, values: Any, what: str) -> pa.Array:
 def lookup(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
     """Return the position of each asked id in `known`, or -1."""
     asked = _asked(known, asked, what)
-    if asked.type == known.type == _INT64 and len(asked) > len(known) > 0:
+    integers = asked.type == known.type == _INT64
+    if integers and len(known) == 1:
+        return (asked.to_numpy() == known[0].as_py()) - np.int32(1)
+    if integers and len(asked) > len(known) > 0:
         low, high = (bound.as_py() for bound in pc.min_max(known).values())
         if high - low < min(2 * len(asked), MAX_IDS):  # a table of the range then beats hashing
             table = np.full(high - low + 2, -1, np.int32)

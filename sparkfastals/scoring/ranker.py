@@ -71,8 +71,11 @@ class Ranker:
         filled = np.arange(self.k) < sizes[:, None]
         return Best(queries, listed[filled], scores[filled])
 
-    def one(self, row: int, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The items and scores of `best` for one user, with less ado. `seen` ascends."""
+    def one(self, row: int, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """As `best`, with less ado: the items, their scores, and whether the user has no factors.
+
+        `seen` ascends.
+        """
         side, index, shape = self._users, self._index(1), (1, self.k)
         if row < 0:
             user = self._rows(np.array([row]))
@@ -82,20 +85,23 @@ class Ranker:
             user = Rows(factors, scale, np.array([self._mean + side.bias[row]], float))
         size, listed, scores = np.empty(1, np.int32), np.empty(shape, np.int32), np.empty(shape)
         starts = np.array([0, len(seen)])
-        self._fill(index, Lists.of(user, index.items, starts, seen, (size, listed, scores)))
-        return listed[0, : size[0]], scores[0, : size[0]]
+        flat = self._fill(index, Lists.of(user, index.items, starts, seen, (size, listed, scores)))
+        return listed[0, : size.item()], scores[0, : size.item()], flat.item()
 
-    def _fill(self, index: _Index, lists: Lists) -> None:
+    def _fill(self, index: _Index, lists: Lists) -> np.ndarray:
+        """Returns which of the users have no factors."""
         work = Work.of(index.cones, len(lists.sizes))
         list_best(index.cones, work, lists, standing := index.standings.get(self._order, _NO_ITEMS))
-        if standing is _NO_ITEMS and work.flat.any():  # few models have such users: sort only now
-            order = np.argsort(-getattr(self._items, self._order), kind="stable")
-            index.standings[self._order] = order.astype(np.int32)
-            self._fill(index, lists)
-        elif self._order != "bias":  # which then stands in for the scores of those with no factors
-            for user in work.flat.nonzero()[0]:
-                filled = user, slice(lists.sizes[user])
-                lists.scores[filled] = getattr(self._items, self._order)[lists.listed[filled]]
+        if not len(flat := work.flat.nonzero()[0]):
+            return work.flat
+        order = getattr(self._items, self._order)
+        if standing is _NO_ITEMS:  # few models have such users, so it is sorted only now
+            index.standings[self._order] = np.argsort(-order, kind="stable").astype(np.int32)
+            return self._fill(index, lists)
+        for user in flat if self._order != "bias" else ():  # which then stands in for the scores
+            filled = user, slice(lists.sizes[user])
+            lists.scores[filled] = order[lists.listed[filled]]
+        return work.flat
 
     def _step(self, users: int) -> int:
         """The users in a block. Few users are still shared out among the threads."""

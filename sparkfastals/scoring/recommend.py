@@ -202,7 +202,7 @@ def recommend(
     users = None if users is None else ids.as_ids(users, "user id")
     checked = items is None and min_count is None
     if users is not None and len(users) == 1 and side_elsewhere(model) is None:
-        limited = among(model, items, min_count or 0)
+        limited = model if checked else among(model, items, min_count or 0)
         best = _one_list(model, limited, users, check_k(k), exclude)
         if checked:
             _warn_if_thin(model.items.count, best.columns, k)
@@ -224,12 +224,10 @@ def _one_list(
     rows, seen = ids.lookup_sorted(model.users.ids, user), NO_PAIRS.columns
     if exclude is not None:
         seen = _columns(exclude["item"], model.items.ids, limited.items.ids)
-        owners = ids.as_ids(exclude["user"], "user id")
-        if owners != ids.take(user, np.zeros(len(owners), np.intp)):
-            seen = seen[ids.lookup(user, owners) == 0]
-        seen = np.sort(seen)
-    columns, scores = Ranker.of(limited, k).one(int(rows[0]), seen)
-    return as_predicted(model, rows, Best(np.zeros(len(columns), np.intp), columns, scores))
+        seen = np.sort(seen[ids.lookup(user, exclude["user"], "user id") == 0])
+    columns, scores, flat = Ranker.of(limited, k).one(rows.item(), seen)
+    best = Best(np.zeros(len(columns), np.intp), columns, scores)
+    return as_predicted(model, rows, best) if flat or model.options.clip else best
 
 
 def refuse_long(lists: int, k: int, ranked: Side, command: str) -> None:
@@ -249,7 +247,8 @@ def warn_of_thin_lists(model: ModelData, k: int, option: str = _MIN_COUNT) -> No
 
 
 def _warn_if_thin(counts: np.ndarray, listed: np.ndarray, k: int, option: str = _MIN_COUNT) -> None:
-    found = counts[listed]
+    if (found := counts[listed]).min(initial=ENOUGH) >= ENOUGH:
+        return
     thin = (found > 0) & (found < ENOUGH)  # with none, an item's score is from its features
     if np.count_nonzero(thin) > len(thin) / 4 and k <= np.count_nonzero(counts >= ENOUGH):
         warnings.warn(

@@ -107,13 +107,15 @@ class Bayes(Solver):
             factor = kept(rowwise(_widened, factor, numbers, rank, self._seed(0, side, "start")))
             factors = factors.updated(side, factor, bias)
         roots = (rowwise(np.ones_like, factors.of(side)[1]) for side in SIDES)
-        ridges = (np.full(len(gram), 10.0) for _, gram in self._designs)
-        sides = map(SampledSide, roots, ridges, self._sums(factors, [None, None]))
+        sides = map(SampledSide, roots, self._first_ridges(), self._sums(factors, [None, None]))
         return replace(factors, state=BayesState(tuple(sides)))
 
     def step(self, factors: Factors, iteration: int) -> tuple[Factors, float]:
         state, sweeps = factors.state_as(BayesState), self.problem.options.iteration_limit
         draws = iteration + 1 - max(min(_BURN_IN, sweeps // 2), sweeps // 10)
+        for side, ridges in enumerate(self._first_ridges()):
+            if len(ridges) != len((own := state.sides[side]).ridges):  # resumed from release 0.2
+                state = self._with_sums(factors, state.with_side(side, own._replace(ridges=ridges)))
         if iteration in _SORTINGS and draws <= 0:
             factors = _sorted(factors, state)
             state = self._with_sums(factors, state)
@@ -158,6 +160,9 @@ class Bayes(Solver):
 
     def notes(self) -> dict[str, Any]:
         return self._notes
+
+    def _first_ridges(self) -> list[Array]:
+        return [np.full(len(gram), 10.0) for _, gram in self._designs]
 
     def _seed(self, iteration: int, side: int, purpose: str) -> int:
         entropy = [self.problem.options.seed, iteration, side, *purpose.encode()]

@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import io
 import json
+import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +20,7 @@ from sparkfastals.core.ids import hash_ids
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location, locate
 from sparkfastals.engines.base import ITEMS, USERS, Block
 from sparkfastals.engines.summary import Ingested
-from sparkfastals.errors import InputError
+from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.kernels.hashing import digest_entries
 from sparkfastals.options import FitOptions
 from sparkfastals.solvers.shared.problem import Factors
@@ -27,6 +28,7 @@ from sparkfastals.tuning import checkpoint_shards
 from sparkfastals.tuning.checkpoint_keys import factors_from, keyed
 
 FORMAT_VERSION = 2
+FEATURES_MARK = "2:"  # before a checksum of features; release 0.2 encoded them otherwise
 _SUFFIX = ".checkpoint.npz"
 
 Saved = tuple[dict, dict[str, Factors]]
@@ -123,6 +125,16 @@ class Checkpoint:
             )
         # An option that came after the checkpoint was written is compared with its default.
         written = dataclasses.asdict(FitOptions()) | header["fit"]
+        earlier, own = written.get("features"), self._fit["features"]
+        if earlier and own and not earlier.startswith(FEATURES_MARK):
+            written["features"] = own
+            if FEATURES_MARK + earlier != own:
+                warnings.warn(
+                    f"The checkpoint in {self._folder} is from release 0.2, so its features cannot "
+                    f"be compared with these. The fit goes on with these. If they differ: {remedy}",
+                    DataWarning,
+                    stacklevel=2,
+                )
         if differences := [key for key, value in self._fit.items() if written.get(key) != value]:
             raise InputError(
                 f"The checkpoint in {self._folder} is from a fit with other data or options "

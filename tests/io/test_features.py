@@ -70,6 +70,12 @@ def test_lists_become_a_column_for_each_word_and_a_gap_is_the_average(pack):
     assert line == "Using 2 features from g as lists. Left out title (unique text)."
 
 
+def test_a_dense_fit_takes_text_only_where_there_is_nothing_else():
+    titles = [f"A big {('red', 'blue')[k % 2]} mug no{k}" for k in range(N)]
+    line = encoded(title=titles, price=np.arange(N) / 2)[1]
+    assert line.endswith("Left out title (text, beside other columns).")
+
+
 def test_a_few_whole_numbers_are_categories_too():
     assert encoded(job=[1, 2, 7, 9] * 10)[0].shape == (N, 5)
 

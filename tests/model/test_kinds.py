@@ -29,7 +29,11 @@ WEIGHTS = {"mean weight", "mean count of users", "mean count of items"}
             DAMPINGS | WEIGHTS,
         ),
         ("events", lambda: sf.fit(RATINGS, implicit=True, alpha=0, **PLAIN), {"alpha"}),
-        ("bayes", lambda: sf.fit(RATINGS, method="bayes", rank=4, max_iter=4), {"newcomers"}),
+        (
+            "bayes",
+            lambda: sf.fit(RATINGS, method="bayes", rank=4, max_iter=4),
+            {"newcomers", "skews"},
+        ),
         ("svd", lambda: sf.soft_svd(RATINGS, 2), {"complete", "means_removed"}),
     ],
 )

@@ -174,6 +174,17 @@ def test_a_released_checkpoint_resumes(tmp_path):
         assert {key.partition(".")[2] for key in new} == set(keys) - {"memo.level"}
 
 
+def test_a_released_checkpoint_resumes_though_its_features_are_now_encoded_otherwise(tmp_path):
+    stored = ROOT / "tests" / "stored"
+    folder = shutil.copytree(stored / "checkpoint-1-features", tmp_path / "old")
+    options = {"method": "bayes", "rank": 2, "max_iter": 8, "dtype": "float64"}
+    options |= {"item_features": folder / "items.csv", "checkpoint": folder}
+    with watched() as iterations, pytest.warns(sf.DataWarning, match="from release 0.2"):
+        resumed = sf.fit(stored / "ratings.csv", **options)
+    assert iterations == [("fit", 7), ("fit", 8)]
+    assert np.isfinite(dense(resumed)).all()
+
+
 def test_memory_does_not_grow_with_the_sweeps(model):
     def peak(sweeps):
         tracemalloc.start()

@@ -139,7 +139,6 @@ STATES = {
     "soft-impute": {"lam": 1, "tol": 0, "method": "soft-impute"},
     "ssgd": {"lam": 1, "tol": 0, "method": "ssgd"},
     "implicit": {"lam": 1, "tol": 0, "implicit": True, "alpha": 2},
-    "bayes": {"method": "bayes"},
 }
 
 

@@ -135,6 +135,10 @@ class Backend(ABC):
     def pieces(self, entries: SparkEntries, cuts: "Cuts", duplicates: str) -> Dataset:
         """Those of `raw_blocks.deal`."""
 
+    def from_frame(self, records: Any, blocks: int) -> Dataset:
+        """The records of a DataFrame from `frames.produce`, ready for `gather`."""
+        return records
+
     @abstractmethod
     def blank(self, blocks: int, partitions: int) -> Dataset:
         """An empty record for each block."""

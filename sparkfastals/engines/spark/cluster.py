@@ -17,7 +17,7 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -173,6 +173,18 @@ class Cluster:
                 "sees that folder and that nothing deletes from it, then fit again."
             )
         raise LostError(LOST)
+
+    def deliver(
+        self, records: Any, blocks: list[int], token: str, job_for: Callable[[TaskFiles], Any]
+    ) -> None:
+        """Run a job that keeps a result for each unit on a DataFrame's records, by their blocks."""
+        with self._lock:
+            groups, backend = [[block] for block in sorted(set(blocks))], self.backend
+            source = backend.gather([backend.from_frame(records, max(blocks) + 1)], groups)
+            answers = Answers(dict(enumerate(blocks)))
+            self._attempt(job_for(self._for_tasks()), source, {token}, answers)
+        if answers.waiting:
+            raise LostError(LOST)
 
     def _attempts(self, answers: Answers) -> Iterator[tuple[Dataset, bool]]:
         """What to run a job on, for as long as it misses, and whether that is the homes."""

@@ -13,12 +13,10 @@ import pyarrow as pa
 from sparkfastals.core.distributed import Call, same
 from sparkfastals.core.ranges import range_of
 from sparkfastals.engines.spark import frames, records
-from sparkfastals.engines.spark.cluster import Answers
 from sparkfastals.engines.spark.jobs import Message
 from sparkfastals.engines.spark.records import DONE, FILE, Record
 from sparkfastals.engines.spark.shards import Shards
 from sparkfastals.engines.spark.store import TaskFiles
-from sparkfastals.engines.spark.workers import LOST, LostError
 
 
 def deliver(
@@ -28,21 +26,12 @@ def deliver(
 
     `firsts` has each shard's first id. The frame must not be empty.
     """
-    cluster, blocks = shards.cluster, [unit.block for unit in shards._units]
+    blocks = shards.blocks
     pieces = frames.produce(frame, functools.partial(_deal, firsts, blocks))
-    with cluster._lock:
-        backend = cluster.backend
-        if backend.name != "connect":
-            from sparkfastals.engines.spark import rdd
-
-            dealt = rdd._Records(rdd._produced(pieces.rdd, rdd._from_rows), False)
-            pieces = backend._shuffled(dealt, max(blocks) + 1)  # type: ignore[attr-defined]
-        source = backend.gather([pieces], [[block] for block in sorted(set(blocks))])
-        shards._hold(call := Call(same, (), kept=True, stored=True))
-        job: Any = _Delivery(cluster._for_tasks(), call.token, blocks, finish)
-        cluster._attempt(job, source, {call.token}, answers := Answers(dict(enumerate(blocks))))
-    if answers.waiting:
-        raise LostError(LOST)
+    shards.hold(call := Call(same, (), kept=True, stored=True))
+    shards.cluster.deliver(
+        pieces, blocks, call.token, lambda store: _Delivery(store, call.token, blocks, finish)
+    )
     return call
 
 

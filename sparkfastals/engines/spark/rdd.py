@@ -90,6 +90,9 @@ class RddBackend(Backend):
         self._entries = self._shuffled(_Records(dealt, False), cuts.blocks)
         return self._entries
 
+    def from_frame(self, records: Any, blocks: int) -> _Records:
+        return self._shuffled(_Records(_produced(records.rdd, _from_rows), False), blocks)
+
     def blank(self, blocks: int, partitions: int) -> _Records:
         values = [_KEY.pack(HOME + 1, block) for block in range(blocks)]
         numbers = self._context._jsc.parallelize([v for v in values for _ in "kv"], partitions)

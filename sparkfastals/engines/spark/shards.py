@@ -26,6 +26,7 @@ class Shards:
         self.cluster, self.side, self._units, self._digest = cluster, units[0].side, units, digest
         self.session = cluster.backend.session
         self.cuts = [0, *(unit.first_row + unit.stop - unit.start for unit in units)]
+        self.blocks = [unit.block for unit in units]  # of each shard
         self._waiting: list[tuple[weakref.ref[Total], Call]] = []
         self._lock = threading.RLock()  # fits in several threads may share the data
 
@@ -53,7 +54,7 @@ class Shards:
             calls = programs.ordered([*(one for _, one in waiting), call])
             new = [one for one in calls if one.kept and not one.stored]
             for one in new:
-                self._hold(one)
+                self.hold(one)
             summed = tuple(one.token for _, one in waiting)
             program = Program(self._units, programs.steps_of(calls), call.token, summed)
             answers = self._run(program, range(len(self._units)))
@@ -73,7 +74,7 @@ class Shards:
             yield from (results.pop(shard)[0] for shard in shards)
 
     def place(self, source: Callable[[int, int], Any], empty: Any) -> Call:
-        self._hold(call := Call(_nothing, (), kept=True, stored=True))
+        self.hold(call := Call(_nothing, (), kept=True, stored=True))
         for shards in self._batches(empty if isinstance(empty, tuple) else [empty], _SENT_BYTES):
             values = {self.cuts[at]: source(*self.cuts[at : at + 2]) for at in shards}
             step = Step(call.token, _own, (Here, values), kept=True)
@@ -81,10 +82,10 @@ class Shards:
         return call
 
     def frame(self, call: Call, schema: Any) -> Any:
-        units = {shard: unit.block for shard, unit in enumerate(self._units)}
+        units = dict(enumerate(self.blocks))
         return self.cluster.frame(self._on_stored(call).result, units, schema)
 
-    def _hold(self, call: Call) -> None:
+    def hold(self, call: Call) -> None:
         """Under a new token, since an attempt that failed may have stored some shards."""
         call.token = uuid.uuid4().hex
         self.cluster.hold(call.token)

@@ -82,8 +82,14 @@ def _listed(names: list[str]) -> str:
 
 
 def _with_direct(columns: list[Column]) -> list[Column]:
-    """Text never is. Of the others, the narrowest are, for as long as there is room."""
+    """The narrowest are, for as long as there is room.
+
+    Words tell so little of ratings that, beside other columns, they only add noise.
+    """
     plain = sorted((column for column in columns if column["kind"] != "text"), key=width)
+    if any(map(width, plain)):
+        unused = {"kind": "text, beside other columns"}
+        columns = [{"name": c["name"]} | unused if c["kind"] == "text" else c for c in columns]
     totals = np.cumsum([width(column) for column in plain])
     room = MOST_DIRECT if (totals <= MOST_DIRECT).all() else _BESIDE_REDUCED
     # Columns of one width go together, so that an embedding's are all reduced, or none is.

@@ -48,7 +48,7 @@ def _of_cells(options: ReadOptions) -> Request:
 
 def read_features(given: Any, column: IdColumn, options: ReadOptions) -> pa.Table:
     """The ids, and then the features as `side.cleaned` leaves them."""
-    if isinstance(given, np.ndarray) or hasattr(given, "tocoo"):
+    if isinstance(given, np.ndarray) or hasattr(type(given), "tocoo"):
         raise InputError(
             f"The {column.role} features are a matrix, which has no ids. Give a table, such as "
             f"{{'{column.role}': ids, 'vector': list(dense_matrix)}}."

@@ -22,7 +22,7 @@ _EXACT = {"float": ids.EXACT[32], "double": ids.EXACT[64]}
 
 def is_spark_frame(data: Any) -> bool:
     """Whether this is a Spark DataFrame, classic or Connect. Does not import pyspark."""
-    return any(
+    return hasattr(type(data), "sparkSession") and any(
         kind.__name__ == "DataFrame" and kind.__module__.startswith("pyspark.sql")
         for kind in type(data).__mro__
     )

@@ -28,7 +28,7 @@ def ship(model: ModelData, session: Any, staging: Staging = None) -> Any:
 
     Its `value` is the model, with no rows on a side that is not in memory.
     """
-    sent = replace(model)  # without its cached SVD
+    sent = replace(model, feature_maps=None)  # and without its cached SVD
     while name := side_elsewhere(sent):
         layout = getattr(model, name).layout
         sent = with_side(sent, name, Side.of(pa.array([], layout.arrow_type), layout.zeros(0)))
