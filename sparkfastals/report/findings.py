@@ -46,7 +46,7 @@ class Accuracy:
 
 
 @dataclass(frozen=True)
-class Lists:
+class ListFacts:
     source: str
     excluded: bool  # the training pairs were left out
     facts: dict[str, Any] | None  # of `judge_lists`; None if there was nothing to find
@@ -57,7 +57,7 @@ class Lists:
 class Findings:
     accuracy: Accuracy | None = None
     certificate: Certificate | None = None
-    lists: Lists | None = None
+    lists: ListFacts | None = None
 
 
 def examine(
@@ -100,12 +100,12 @@ def examine(
 
 def _lists(
     model: ModelData, data: Data, train: Data | None, k: int, engine: EngineOptions
-) -> Lists:
+) -> ListFacts:
     try:
         facts = judge_lists(model, data, k, train, engine.staging)
     except NothingLiked:
         facts = None
-    return Lists(data.description, train is not None, facts, why_test_is_early(model, data))
+    return ListFacts(data.description, train is not None, facts, why_test_is_early(model, data))
 
 
 def _are_training_events(

@@ -13,7 +13,7 @@ from sparkfastals.core.times import spell_duration
 from sparkfastals.model.data import ModelData, blend_in, rating_span
 from sparkfastals.model.display import facts, facts_table
 from sparkfastals.report import charts
-from sparkfastals.report.findings import Accuracy, Findings, Group, Lists
+from sparkfastals.report.findings import Accuracy, Findings, Group, ListFacts
 from sparkfastals.scoring.intervals import LEVEL
 from sparkfastals.scoring.metrics import Errors
 from sparkfastals.scoring.ranking import METRICS
@@ -162,7 +162,7 @@ def _spectrum(model: ModelData) -> str:
     ) + charts.spectrum(model.d)
 
 
-def _lists(model: ModelData, lists: Lists | None) -> str:
+def _lists(model: ModelData, lists: ListFacts | None) -> str:
     if lists is None:
         return _text("Not measured. Give held-out data: report MODEL INPUT --train TRAIN.", "aside")
     found, liked = lists.facts, what_is_liked(model)
