@@ -13,7 +13,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic
 
 from sparkfastals.kernels.jit import inline, kernel
-from sparkfastals.kernels.lists import Lists, Rows, exact, is_seen, offer, sort
+from sparkfastals.kernels.lists import Lists, exact, is_seen, offer, sort
 from sparkfastals.kernels.simd import full, load, scratch, store
 
 Array = np.ndarray
@@ -66,16 +66,19 @@ class Work(NamedTuple):
 
 
 @kernel
-def write_vectors(items: Rows, chosen: Array, tiles: Array) -> None:
-    """The chosen items' scaled factors, then their offsets and zeros. −1 gives only zeros."""
-    rank, width = uint64(items.factors.shape[1]), uint64(tiles.shape[2])
+def write_vectors(factors: Array, scales: Array, last: Array, chosen: Array, tiles: Array) -> None:
+    """The chosen items' scaled factors, then `last` and zeros. −1 gives only zeros.
+
+    It takes no `Rows`, since numba 0.57 confuses two bundles that differ only in their first field.
+    """
+    rank, width = uint64(factors.shape[1]), uint64(tiles.shape[2])
     for place in range(uint64(len(chosen))):
         item, present = uint64(max(chosen[place], 0)), chosen[place] >= 0
-        tile, lane, scale = tiles[place // width], place % width, items.scale[item] * present
+        tile, lane, scale = tiles[place // width], place % width, scales[item] * present
         for column in range(rank):
-            tile[column, lane] = items.factors[item, column] * scale
+            tile[column, lane] = factors[item, column] * scale
         for column in range(rank, uint64(len(tile))):
-            tile[column, lane] = items.offset[item] * (present & (column == rank))
+            tile[column, lane] = last[item] * (present & (column == rank))
 
 
 @kernel

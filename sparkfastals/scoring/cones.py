@@ -41,7 +41,7 @@ def cones_of(items: Rows, users: Side, count: int) -> Cones:
     lengths = np.sqrt(_squares(items.factors, items.scale) + last**2)
     longest = float(lengths.max()) or 1.0
     lengths /= longest
-    scaled = Rows(items.factors, items.scale / longest, last / longest)
+    scaled = items.factors, items.scale / longest, last / longest
     dimensions = math.ceil((items.factors.shape[1] + bool(lift)) / STRIDE) * STRIDE
 
     def vectors(rows: Array, tile: int = 1) -> Array:
@@ -49,7 +49,7 @@ def cones_of(items: Rows, users: Side, count: int) -> Cones:
         tiles = out.reshape(len(rows) // tile, dimensions, tile)
 
         def some(start: int) -> None:
-            write_vectors(scaled, rows[start : start + _CHUNK], tiles[start // tile :])
+            write_vectors(*scaled, rows[start : start + _CHUNK], tiles[start // tile :])
 
         parallel_map(some, range(0, len(rows), _CHUNK))
         return out if tile == 1 else tiles
