@@ -79,7 +79,8 @@ class SoftImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         standardize, seed = settings.pop("standardize"), settings.pop("random_state")
         if not isinstance(seed, int):
             seed = check_random_state(seed).randint(2**31 - 1)
-        fitted = fit_table(values, FitOptions(seed=seed, **settings), standardize, progress=False)
+        names = list(getattr(self, "feature_names_in_", ()))
+        fitted = fit_table(values, FitOptions(seed=seed, **settings), standardize, False, names)
         self._imputation = fitted
         self.model_ = fitted.model
         self.standardized_ = fitted.standardized

@@ -1,24 +1,23 @@
 """`evaluate`: a model's errors and the quality of its lists, in process or on Spark."""
 
-import contextlib
 import functools
-import re
 import warnings
-from dataclasses import replace
 from typing import Any
 
+from sparkfastals.api.inputs import as_fitted, read_for, read_pairs
 from sparkfastals.api.keywords import ReadKeywords, Unpack
 from sparkfastals.api.model import open_model
-from sparkfastals.api.recommending import read_pairs
+from sparkfastals.core import ids
 from sparkfastals.core.entries import Data, Entries, SparkEntries, between
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.io.read import is_spark_frame, read_local, read_spark
+from sparkfastals.io.read import is_spark_frame, read_spark
 from sparkfastals.model.data import ModelData, known_until
 from sparkfastals.model.sides import whole
 from sparkfastals.model.storage import Path
 from sparkfastals.options import EngineOptions, split_keywords
 from sparkfastals.scoring import errors, ranking
+from sparkfastals.scoring.exclusions import check_exclusion
 from sparkfastals.scoring.recommend import check_k
 from sparkfastals.scoring.spark import ranking as spark_ranking
 from sparkfastals.scoring.spark.predictions import count_pairs
@@ -26,7 +25,6 @@ from sparkfastals.scoring.spark.shipping import Staging
 
 DEFAULT_K = 10
 BASELINES = {"popular": "most popular", "trending": "trending"}  # by the prefix of their metrics
-_NO_WEIGHTS = re.compile(r"[Tt]here is no column .* Give --weight-col", re.DOTALL)
 
 
 class NothingLiked(InputError):
@@ -69,29 +67,10 @@ def evaluate(
     model = open_model(model, parted=session is not None)
     seen: Data | None = None
     if exclude is not None and session is not None:
-        seen = read_spark(exclude, reading, session, ratings=False)
+        seen = read_spark(exclude, as_fitted(model, reading), session, ratings=False)
     elif exclude is not None:
-        seen = Entries(read_pairs(exclude, reading), "the pairs to exclude")
+        seen = Entries(read_pairs(model, exclude, reading), "the pairs to exclude")
     return measure(model, read_for(model, test, reading, session), k, seen, engine.staging)
-
-
-def read_for(model: ModelData, data: Any, reading: ReadOptions, session: Any = None) -> Data:
-    """Events or ratings, as the model was fitted to.
-
-    No measure uses weights, so the data may lack the column that the training data has them in.
-    Its times are read if it has them under the name that the fit had.
-    """
-    if reading.time_col is None and (name := model.training.notes.time_col):
-        with contextlib.suppress(InputError):
-            return read_for(model, data, replace(reading, time_col=name), session)
-    try:
-        if session is None:
-            return read_local(data, reading, events=model.kind.reads_events)
-        return read_spark(data, reading, session, events=model.kind.reads_events)
-    except InputError as error:
-        if not _NO_WEIGHTS.search(str(error)):
-            raise
-    return read_for(model, data, replace(reading, weight_col=None), session)
 
 
 def measure(
@@ -113,6 +92,11 @@ def measure(
         facts = {name: facts[name] for name in ("count", "unknown")}
     elif k is None and exclude is None:
         return facts
+    if isinstance(exclude, SparkEntries):
+        tested = _rows(test).select("user").dropna()
+        check_exclusion(model, exclude.frame.select("user", "item").dropna(), tested)
+    elif exclude is not None:
+        check_exclusion(model, exclude.table, ids.distinct(_rows(test)["user"]))
     facts |= judge_lists(model, test, k or DEFAULT_K, exclude, staging)
     if caution := why_lists_are_weak(model, facts):
         if exclude is None:

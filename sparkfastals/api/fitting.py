@@ -62,6 +62,8 @@ def fit(
         by the NDCG of held-out events.
     confidence : {"log", "linear"}, default "log"
         For events: how a count above 1 adds to that.
+    event_values : dict, optional
+        The value of each word in `rating_col`, as in {"view": 1, "buy": 5, "return": -1}.
     time_col : str or int, optional
         The column of times. For events, lists then follow what is trending: see docs/times.md.
     half_life : str or timedelta, default "auto"

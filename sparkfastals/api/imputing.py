@@ -3,6 +3,7 @@
 import functools
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +14,16 @@ from sparkfastals.api.model import Model
 from sparkfastals.core.kinds import BAYES, kind_of
 from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.io.columns import listing
 from sparkfastals.options import FitOptions, check_choice
 from sparkfastals.scoring import neighbours
 from sparkfastals.scoring.completing import fill, refuse_dense
 from sparkfastals.tuning.cautions import ALL_EQUAL, UNITS, units_differ
 
 _ENTRY_BYTES = 48  # while observed cells are sorted into blocks
+_CODE = re.compile(r"(?i:(\b|_)(id|code|zip|zipcode|postcode|category|type))$|[a-z](I[dD]|Code)$")
+_LOOKED_AT, _MOST_CODES = 10_000, 60  # rows; distinct values
+_ONE_SCALE = 5  # more columns than this, if they are most, are answers on a scale with wide steps
 
 
 @dataclass(frozen=True)
@@ -49,9 +54,10 @@ class Imputation:
 
 
 def fit_table(
-    values: np.ndarray, options: FitOptions, standardize: Any, progress: bool | None
-) -> Imputation:
-    """`standardize` is True, False or "auto"."""
+    values: np.ndarray, options: FitOptions, standardize: Any, progress: bool | None,
+    names: Sequence[str] | None = None,
+) -> Imputation:  # fmt: skip
+    """`standardize` is True, False or "auto". `names` are those of the columns."""
     if not kind_of(options).predicts_ratings:
         raise InputError("An implicit fit ranks items, and cannot fill gaps. Leave out --implicit.")
     check_choice("standardize", standardize, ("auto", True, False))
@@ -71,6 +77,7 @@ def fit_table(
             DataWarning,
             stacklevel=3,
         )
+    _warn_of_codes(values, counts, names)
     mean, scale, steps = _column_moments(values, counts, options.robust)
     clip, decided = options.clip, bool(standardize)
     if standardize == "auto":
@@ -91,6 +98,32 @@ def fit_table(
     if model.kind is BAYES:
         near = neighbours.learn(values, functools.partial(_guessed, model), options.seed)
     return Imputation(model, mean, scale, clip, bool(standardize), near)
+
+
+def _warn_of_codes(values: np.ndarray, counts: np.ndarray, names: Sequence[str] | None) -> None:
+    """A filled cell lies between the column's values, which is no category's code."""
+    sample, found = values[:: len(values) // _LOOKED_AT + 1], {}
+    gappy = np.flatnonzero((counts < len(values)) & (counts > 0))
+    for at in gappy:
+        codes, repeats = np.unique(sample[~np.isnan(sample[:, at]), at], return_counts=True)
+        if len(codes) < 2 or (codes % 1).any():
+            continue
+        # Unlike the points of a scale, or counts, codes leave most numbers between them unused.
+        scattered = 2 * len(codes) <= np.ptp(codes) and np.median(repeats) >= 3
+        if (scattered and len(codes) <= _MOST_CODES) or (names and _CODE.search(names[at])):
+            found[at] = codes
+    if not found or len(found) > max(_ONE_SCALE, len(gappy) / 2):
+        return
+    codes = next(iter(found.values()))
+    called = [names[at] if names else f"number {at + 1} of the values" for at in found]
+    example = ", ".join(f"{code:.0f}" for code in codes[:3])
+    warnings.warn(
+        f"These columns seem to hold codes of categories, such as {example}: {listing(called)}. "
+        "Their gaps are filled with numbers in between, which are no codes. Leave such columns out "
+        "with --skip-cols, or keep them from the SoftImputer.",
+        DataWarning,
+        stacklevel=4,
+    )
 
 
 def _guessed(model: Model, values: np.ndarray, new_rows: bool = True) -> np.ndarray:

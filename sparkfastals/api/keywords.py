@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Literal, TypedDict
 
@@ -46,6 +46,7 @@ class ReadKeywords(TypedDict, total=False):
     skip_cols: str | int | Iterable[str | int] | None
     time_col: str | int | None
     day_first: bool | None
+    event_values: Mapping[str, float] | Mapping[int, float] | str | None
     blocks: int | None
     staging: str | os.PathLike[str] | None
 

@@ -92,7 +92,8 @@ class Model(ModelData):
         k : int, default 10
             A user gets fewer where fewer remain.
         exclude : anything that `fit` takes, optional
-            Pairs to leave out, such as the training data. `options` say how to read it.
+            Pairs to leave out, such as the training data. `options` say how to read it. If it has
+            the columns that the model was fitted with, those are used.
         items : sequence of ids, or a Spark DataFrame of one column, optional
             Rank only these, such as what is in stock.
         min_count : int, optional
@@ -165,17 +166,19 @@ class Model(ModelData):
             An id with features and no ratings is added too, so `data` may be left out.
         """
         from sparkfastals.api.features import later_features
-        from sparkfastals.api.observing import opened
+        from sparkfastals.api.inputs import as_fitted
+        from sparkfastals.api.observing import ingested
         from sparkfastals.io.options import ReadOptions
         from sparkfastals.scoring.folding import NAMES, fold_in, with_unrated
 
         check_choice("side", side, NAMES)
-        reading = split_keywords(options, ReadOptions, EngineOptions)[0]
+        reading, engine = split_keywords(options, ReadOptions, EngineOptions)
         given = None if features is None else later_features(self, features, side, reading)
         model = self if given is None else with_unrated(self, side, given)
         if data is None and given is not None:
             return model
-        with opened(data, options, events=self.kind.reads_events) as blocks:
+        reading = as_fitted(self, reading)
+        with ingested(data, reading, engine, events=self.kind.reads_events) as blocks:
             return fold_in(model, blocks, NAMES.index(side), given)
 
     def complete(self, data: Any = None, *, new_rows: bool | None = None) -> Any:

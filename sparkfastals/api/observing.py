@@ -138,8 +138,8 @@ def ingested(
         return
     if data._closed:
         raise InputError("This observed matrix is closed. Use it inside its `with` block.")
-    for given in (reading, engine):
-        if late := [f.name for f in fields(given) if getattr(given, f.name) != f.default]:
+    for given, kind in ((reading, ReadOptions), (engine, EngineOptions)):
+        if late := [f.name for f in fields(kind) if getattr(given, f.name) != f.default]:
             raise InputError(f"The data is already read. Pass {late[0]} to `observed` instead.")
     blocks = data._blocks.arranged(distribute)
     if events and blocks.averaged:

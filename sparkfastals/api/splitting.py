@@ -15,7 +15,8 @@ from sparkfastals.core.pairs import of_pairs
 from sparkfastals.core.times import Timeline, duration, spell_duration
 from sparkfastals.engines.scanning import scanned
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.io.columns import NO_VALUES, listing
+from sparkfastals.io.choosing import NO_VALUES
+from sparkfastals.io.columns import listing
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_path, is_spark_frame, read_local, read_spark
 from sparkfastals.options import EngineOptions, check_integer, split_keywords
@@ -69,8 +70,9 @@ def split_input(
     share, seconds = check_size(test, reading)
     seed = check_integer("seed", seed, 0, 2**63 - 1)
     pandas = hasattr(data, "iloc") and not is_spark_frame(data)
-    if not (is_path(data) or reading.wide or hasattr(data, "dtype")):
-        reading = dataclasses.replace(reading, rating_col="")  # typed columns are only passed on
+    if reading.event_values or not (is_path(data) or reading.wide or hasattr(data, "dtype")):
+        # Words and typed columns are only passed on.
+        reading = dataclasses.replace(reading, rating_col="", event_values=())
     how: dict[str, Any] = {"events": True, "whole": "rows" if pandas else "columns"}
     if session is None and not is_spark_frame(data):
         entries: Data = read_local(data, reading, **how)
@@ -123,7 +125,8 @@ def _output_columns(entries: Data) -> list[tuple[str, str]]:
             DataWarning,
             stacklevel=4,
         )
-    return [(key, name) for key, name in found if key]
+    # A path into a nested column that is carried has that column's key.
+    return [(key, next(n for k, n in found if k == key)) for key in dict(found) if key]
 
 
 def _as_given(part: Data, columns: list[tuple[str, str]]) -> Any:

@@ -6,7 +6,7 @@ import click
 
 from sparkfastals.cli.jobfile import config_option
 from sparkfastals.cli.options import emit, json_option, reading_options
-from sparkfastals.cli.serving import read_input, staging_option
+from sparkfastals.cli.serving import read_pairs, staging_option
 from sparkfastals.cli.session import Where, spark_options
 
 
@@ -45,7 +45,7 @@ def evaluate(
     with where.session() as session:
         model = load(path, parted=session is not None)
         test = read_test(model, source, reading, session)
-        seen = read_input(exclude, reading, session, ratings=False) if exclude else None
+        seen = read_pairs(model, exclude, reading, session) if exclude else None
         facts = measure(model, test, top, seen, staging)
     if "k" in facts and not as_json:
         lists = {title: f"{key}_" for key, title in BASELINES.items() if f"{key}_ndcg" in facts}
@@ -59,7 +59,7 @@ def evaluate(
 
 def read_test(model: Any, source: str, reading: Any, session: Any) -> Any:
     """Ratings or events, as the model was fitted to."""
-    from sparkfastals.api.evaluating import read_for
+    from sparkfastals.api.inputs import read_for
 
     entries = read_for(model, source, reading, session)
     click.echo(f"Read {entries.description}", err=True)

@@ -57,9 +57,9 @@ def impute(
     click.echo(f"Read {table.description}: {shape}", err=True)
     facts |= dict.fromkeys(("rank", "lambda", "standardized"))
     if gaps:
-        fitted = fit_table(
-            values, options, "auto" if standardize is None else standardize, progress
-        )
+        plan, standard = table.layout.plan, "auto" if standardize is None else standardize
+        names = [plan.names[at] if plan.names else str(at + 1) for at in plan.values]
+        fitted = fit_table(values, options, standard, progress, names)
         values, model = fitted.filled(values, new_rows=False), fitted.model
         facts |= {"rank": model.rank, "lambda": model.lam, "standardized": fitted.standardized}
     write_wide(table, values, out)

@@ -52,7 +52,7 @@ def predict(
     if interval is not None:
         reach(model, interval)
     with where.session() as session, explain_failures():
-        pairs = serving.read_input(source, reading, session, ratings=False)
+        pairs = serving.read_pairs(model, source, reading, session, whole="pairs")
         if session is None:
             count = _write_in_process(whole(model), pairs, out, interval)
         else:

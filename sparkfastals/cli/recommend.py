@@ -38,9 +38,10 @@ def recommend(
     as_json: bool,
 ) -> None:
     """Write user, item, rank and score for each user's best items."""
+    from sparkfastals.api.inputs import as_fitted
     from sparkfastals.core.locations import redact
     from sparkfastals.engines.spark.workers import explain_failures
-    from sparkfastals.io.listed import read_items
+    from sparkfastals.io.read import read_list
     from sparkfastals.io.write import format_of, write_table
     from sparkfastals.model.storage import load
     from sparkfastals.scoring.recommend import check_k, recommend_tables, warn_of_thin_lists
@@ -52,13 +53,13 @@ def recommend(
     model = load(path, parted=True)
     asked = _as_in_model(model, users) if users else None
     only: dict[str, Any] = {
-        "items": None if items is None else read_items(items, reading),
+        "items": None if items is None else read_list(items, as_fitted(model, reading), "item"),
         "min_count": min_count or 0,
     }
     if items is None and min_count is None:
         warn_of_thin_lists(model, top)
     with where.session() as session, explain_failures():
-        seen = serving.read_input(exclude, reading, session, ratings=False) if exclude else None
+        seen = serving.read_pairs(model, exclude, reading, session) if exclude else None
         if session is None:
             write_table(recommend_tables(model, asked, top, seen and seen.table, **only), out)
         else:

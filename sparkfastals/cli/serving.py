@@ -35,14 +35,16 @@ def write_lists(frame: Any, session: Any, out: str) -> None:
         write_frame(frame, out)
 
 
-def read_input(source: str, reading: Any, session: Any, ratings: bool = True) -> Any:
+def read_pairs(model: Any, source: str, reading: Any, session: Any, whole: str = "") -> Any:
     """Entries in process, or SparkEntries if there is a session."""
+    from sparkfastals.api.inputs import as_fitted
     from sparkfastals.io.read import read_local, read_spark
 
+    reading = as_fitted(model, reading)
     if session is None:
-        entries: Any = read_local(source, reading, ratings=ratings)
+        entries: Any = read_local(source, reading, ratings=False, whole=whole)
     else:
-        entries = read_spark(source, reading, session, ratings=ratings)
+        entries = read_spark(source, reading, session, ratings=False, whole=whole)
     click.echo(f"Read {entries.description}", err=True)
     return entries
 

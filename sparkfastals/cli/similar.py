@@ -41,9 +41,10 @@ def similar(
     as_json: bool,
 ) -> None:
     """Write the most alike others of each item, or of each user, with their cosines."""
+    from sparkfastals.api.inputs import as_fitted
     from sparkfastals.core.locations import redact
     from sparkfastals.engines.spark.workers import explain_failures
-    from sparkfastals.io.listed import read_items
+    from sparkfastals.io.read import read_list
     from sparkfastals.io.write import format_of, write_table
     from sparkfastals.model.sides import side_elsewhere
     from sparkfastals.model.storage import load
@@ -56,7 +57,7 @@ def similar(
     serving.protect_inputs(out, among, model=path)
     model = load(path, parted=True)
     asked = serving.as_in_model(getattr(model, side), item or user)[0] if item or user else None
-    allowed = None if among is None else read_items(among, reading, side[:-1])
+    allowed = None if among is None else read_list(among, as_fitted(model, reading), side[:-1])
     with where.session() as session, explain_failures():
         if session is not None and side_elsewhere(model) == side:
             model = reachable(model, session, staging)

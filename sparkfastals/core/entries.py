@@ -17,6 +17,8 @@ class Naming(NamedTuple):
 
     # Of each column in order: its name, its key if it were carried, and its role or "".
     columns: tuple[tuple[str, str, str], ...] = ()
+    kept: dict[str, Any] | None = None  # what a model keeps of that: see `Notes.columns`
+    remedy: str = ""  # of events whose value column nobody named: what to do if it is the wrong one
     unused_times: str = ""  # of events: a column of times that was not asked for
 
     def of(self, role: str) -> str | None:

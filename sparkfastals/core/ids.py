@@ -1,11 +1,13 @@
 """User and item ids: Arrow arrays of int64, uint64 or large_string, and their int32 codes.
 
 An integer id and its decimal text are the same id (1 and "1"); any other text is its own ("01").
+Only where a lookup finds nothing else is "1.0" that id too.
 `canonical` says which id a value of any other type is, for fitting and for asking alike.
 """
 
 import bisect
 import contextlib
+import re
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,7 @@ _HASHES_A_SEARCH = 1000  # ids that Arrow hashes in the time of one binary searc
 _REMEDY = "Ids must be all integers or all strings; dates and times serve too."
 EXACT = {16: 2**11, 32: 2**24, 64: 2**53}  # above these, a float may have lost an id's digits
 _ZERO_TIME = r"( 00:00:00)?(\.0*)?$|(\.[0-9]*[1-9])0*$"  # to be replaced by its third group
+INTEGER = "(0|-?[1-9][0-9]*)"
 LEVELS = "/"  # between the parts of a label such as ("north", "rain")
 
 
@@ -206,7 +209,18 @@ def lookup(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
             return table[np.minimum(places, np.uint64(len(table) - 1), out=places).view(np.int64)]
     if asked.type != known.type:
         known, asked = known.cast(pa.large_string()), asked.cast(pa.large_string())
-    return pc.index_in(asked, value_set=known).fill_null(-1).to_numpy()
+    found = pc.index_in(asked, value_set=known)
+    if found.null_count and is_text(known.type) and any(map(_has_point, (asked, known))):
+        found = pc.coalesce(found, pc.index_in(without_point(asked), without_point(known)))
+    return found.fill_null(-1).to_numpy()
+
+
+def _has_point(text: pa.Array) -> bool:
+    return pc.any(pc.ends_with(text, ".0")).as_py()
+
+
+def without_point(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(text, rf"^{INTEGER}\.0$", r"\1")
 
 
 def lookup_sorted(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
@@ -221,8 +235,12 @@ def lookup_sorted(known: pa.Array, asked: Any, what: str = "id") -> np.ndarray:
         return lookup(known, asked, what)
 
     def position(wanted: int | str) -> int:
-        at = bisect.bisect_left(known, wanted, key=lambda scalar: scalar.as_py())
-        return at if at < len(known) and known[at].as_py() == wanted else -1
+        whole = isinstance(wanted, str) and re.fullmatch(rf"{INTEGER}(\.0)?", wanted)
+        for spelled in (wanted, whole[1], f"{whole[1]}.0") if whole else (wanted,):
+            at = bisect.bisect_left(known, spelled, key=lambda scalar: scalar.as_py())
+            if at < len(known) and known[at].as_py() == spelled:
+                return at
+        return -1
 
     return np.array([position(wanted) for wanted in asked.to_pylist()], np.int32)
 

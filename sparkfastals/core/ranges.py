@@ -21,7 +21,7 @@ def range_of(firsts: pa.Array, asked: pa.Array | pa.ChunkedArray) -> np.ndarray:
     encoded = asked.cast(pa.large_string()).dictionary_encode()
     distinct = encoded.dictionary
     if pa.types.is_integer(firsts.type):
-        found = range_of(firsts, _integers(distinct, firsts.type))
+        found = range_of(firsts, _integers(ids.without_point(distinct), firsts.type))
     else:
         bounds = len(firsts) - 1
         order = pc.sort_indices(pa.concat_arrays([firsts[1:], distinct])).to_numpy()  # stable

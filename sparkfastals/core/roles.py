@@ -12,7 +12,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Role:
     name: str
-    parser: str  # a key of `_PARSERS` in io/rows.py, and of its twin in io/spark/frames.py
+    parser: str  # "id", "number" or "time": see `_parsed` in io/rows.py
     # The rest is for optional columns, whose values are finite floats.
     block_field: str = ""  # where a `Block` has the values
     least: float = -math.inf

@@ -213,7 +213,8 @@ def check_reports(reports: list[Report], entries: SparkEntries, duplicates: str)
     if moments.count == 0:
         raise refuse_empty(entries.description)
     if source.skipped:
-        warnings.warn(f"Skipped {source.skipped:,} rows with no rating.", DataWarning, stacklevel=2)
+        message = f"Skipped {source.skipped:,} rows with no rating.{entries.naming.remedy}"
+        warnings.warn(message, DataWarning, stacklevel=2)
     if repeated := [report.repeated for report in reports if report.repeated]:
         report_repeats(duplicates, sum(report.repeats for report in reports), *min(repeated))
     return moments

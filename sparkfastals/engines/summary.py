@@ -27,6 +27,7 @@ class Moments:
     high: float = -math.inf
     mass: float = 0.0  # Σ weight
     weighted: bool = False
+    unliked: int = 0  # values of zero or less, counted only where there are no weights
 
     @classmethod
     def of(cls, values: np.ndarray, weights: np.ndarray | None = None) -> "Moments":
@@ -35,7 +36,8 @@ class Moments:
         ends = float(values.min()), float(values.max())
         if weights is None:
             mean, squares = moments(values)
-            return cls(len(values), mean, squares, *ends, len(values))
+            unliked = int(np.count_nonzero(values <= 0)) if ends[0] <= 0 else 0
+            return cls(len(values), mean, squares, *ends, len(values), unliked=unliked)
         mean = float(np.average(values, weights=weights))
         squares = float(weights @ np.square(values - mean))
         return cls(len(values), mean, squares, *ends, float(weights.sum()), True)
@@ -49,7 +51,8 @@ class Moments:
         mean = origin + sum(part.mass * (part.mean - origin) for part in parts) / mass
         squares = sum(p.squares + p.mass * (p.mean - mean) * (p.mean - mean) for p in parts)
         ends = min(p.low for p in parts), max(p.high for p in parts)
-        return cls(sum(p.count for p in parts), mean, squares, *ends, mass, parts[0].weighted)
+        count, unliked = sum(p.count for p in parts), sum(p.unliked for p in parts)
+        return cls(count, mean, squares, *ends, mass, parts[0].weighted, unliked)
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ _NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 _COMMA = r"[+-]?[0-9]*,[0-9]+([eE][+-]?[0-9]+)?"
 _GROUPED = r"[+-]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+([{1}][0-9]+)?"
 _EITHER = r"[+-]?[1-9][0-9]{{0,2}}[{0}][0-9]{{3}}"  # a decimal mark, or a thousands separator
-_POINT_ZERO = r"(0|-?[1-9][0-9]*)\.0"
-_SAVETXT = r"-?[0-9]\.[0-9]{18}e\+(?:0[0-9]|1[0-5])"
 _SPACED = " \xa0\u202f'’"
+_WITH_POINT = f"{_NUMBER}|{_GROUPED.format(',' + _SPACED, '.')}"
+_WITH_COMMA = f"{_COMMA}|{_GROUPED.format('.' + _SPACED, ',')}"
 _HARMLESS = rf"[=@]|[-+][-+/]*|[-+]([0-9.,{_SPACED}]*[0-9]\.?([eE][+-]?[0-9]+)?%?|[iI]nf)"
 _LIKE_NUMBER = re.compile(
     "|".join([_NUMBER, _COMMA, _GROUPED.format(".," + _SPACED, ".,"), "[+-]?inf(inity)?"]), re.I
@@ -69,7 +69,7 @@ def marks(cells: pa.Array) -> dict[str, str]:
         return {}
     text = pc.replace_substring(trim(to_text(cells.unique())[0]), "−", "-")
     either = matches(text, _EITHER.format("."))
-    comma = pc.and_not(matches(text, readings(",")[0][0]), matches(text, readings(".")[0][0]))
+    comma = pc.and_not(matches(text, _WITH_COMMA), matches(text, _WITH_POINT))
     found = {".": text.filter(either), ",": text.filter(comma)}
     return {mark: values[0].as_py() for mark, values in found.items() if len(values)}
 
@@ -149,7 +149,7 @@ def unprotect(text: pa.Array) -> pa.Array:
     return text
 
 
-def _bytes(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def bytes_of(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Where each cell starts and the last ends, and the bytes that those positions are in."""
     _, offsets, data = cells.buffers()
     kind = np.int64 if cells.type in (pa.large_string(), pa.large_binary()) else np.int32
@@ -160,7 +160,7 @@ def _bytes(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 def has_empty(cells: pa.Array) -> bool:
     if not len(cells):
         return False
-    bounds, _ = _bytes(cells)
+    bounds, _ = bytes_of(cells)
     return bool((bounds[1:] == bounds[:-1]).any())
 
 
@@ -168,7 +168,7 @@ def is_plain(cells: pa.Array) -> bool:
     """Whether all cells are ASCII with nothing to trim or unprotect, which is quick to see."""
     if cells.null_count or not len(cells) or has_empty(cells):
         return False
-    bounds, data = _bytes(cells)
+    bounds, data = bytes_of(cells)
     if data[bounds[0] : bounds[-1]].max() > 127:
         return False
     return min(data.take(bounds[:-1]).min(), data.take(bounds[1:] - 1).min()) > ord("'")
@@ -187,41 +187,22 @@ def to_integers(cells: pa.Array) -> pa.Array | None:
     """The cells as int64, if each is written just as that integer prints: not 007, +7 or 7.0."""
     if cells.null_count or not len(cells):
         return None
-    text = cells.view(pa.string())
+    text = cells.view(pa.string()) if cells.type == pa.binary() else cells
     if (values := cast_all(text, pa.int64())) is None:
         return None
-    bounds, data = _bytes(text)
+    bounds, data = bytes_of(text)
     doubtful = np.flatnonzero(data.take(bounds[:-1]) < ord("1"))
     if len(doubtful):  # those that start with a sign or a zero
         at = wrap(doubtful)
-        if not values.take(at).cast(pa.string()).equals(text.take(at)):
+        if not values.take(at).cast(text.type).equals(text.take(at)):
             return None
     return values
 
 
 def integers_or_text(text: pa.Array) -> pa.Array:
     """As int64 if `to_integers` takes all but the nulls; otherwise as it is."""
-    if (whole := to_integers(text.drop_null())) is None:
-        return text
-    return text.cast(pa.int64()) if text.null_count else whole
-
-
-def are_whole_floats(sample: Sequence[str]) -> bool:
-    """Whether these are integers as pandas or NumPy writes them from a column of floats."""
-    whole = (re.fullmatch(f"{_POINT_ZERO}|{_SAVETXT}", c) and float(c) % 1 == 0 for c in sample)
-    return bool(sample) and all(whole)
-
-
-def drop_point(cells: pa.Array) -> pa.Array:
-    """Respell `7.0` and `7.000000000000000000e+00` as `7`, and leave all else."""
-    cells = pc.replace_substring_regex(cells, rf"^\s*{_POINT_ZERO}\s*$", r"\1")
-    long = matches(cells, _SAVETXT)
-    if not count(long):
-        return cells
-    numbers = pc.if_else(long, cells.cast(pa.binary()), b"0").cast(pa.string()).cast(pa.float64())
-    whole = pc.and_(long, pc.equal(pc.floor(numbers), numbers))
-    digits = numbers.cast(pa.int64(), safe=False).cast(pa.string()).cast(cells.type)
-    return pc.if_else(whole, digits, cells)
+    whole = text.type == pa.null() or to_integers(text.drop_null()) is not None
+    return text.cast(pa.int64()) if whole else text
 
 
 def to_numbers(cells: pa.Array, decimal: str | None, missing: Sequence[str | float]) -> pa.Array:
@@ -241,22 +222,21 @@ def to_numbers(cells: pa.Array, decimal: str | None, missing: Sequence[str | flo
     return pc.if_else(absent, "nan", numbers).cast(pa.float64()).take(coded.indices)
 
 
-def readings(decimal: str | None) -> list[tuple[str, str | None, str]]:
+def _readings(decimal: str | None) -> list[tuple[str, str | None, str]]:
     """The ways to read a number, of which the first that fits applies.
 
     Each is a pattern, the decimal mark (None if that is in doubt) and the marks that group digits.
     """
-    point = f"{_NUMBER}|{_GROUPED.format(',' + _SPACED, '.')}", ".", "," + _SPACED
-    comma = f"{_COMMA}|{_GROUPED.format('.' + _SPACED, ',')}", ",", "." + _SPACED
     doubt = {None: ",", COMMA_SEEN: "."}.get(decimal)
     doubtful = [(_EITHER.format(doubt), None, "")] if doubt else []
+    point, comma = (_WITH_POINT, ".", "," + _SPACED), (_WITH_COMMA, ",", "." + _SPACED)
     return [*doubtful, *([comma, point] if decimal in (",", COMMA_SEEN) else [point, comma])]
 
 
 def _with_point(text: pa.Array, decimal: str | None) -> pa.Array:
     """Respell numbers with a decimal point and no grouping; blank out those left in doubt."""
     result = text
-    for pattern, mark, groups in reversed(readings(decimal)):
+    for pattern, mark, groups in reversed(_readings(decimal)):
         bare = ""
         if mark:
             bare = pc.replace_substring(
@@ -270,7 +250,7 @@ def content(values: pa.Array) -> pa.Buffer:
     """The bytes of a string or binary array's values, end to end, without a copy."""
     if not len(values):
         return pa.py_buffer(b"")
-    bounds, data = _bytes(values)
+    bounds, data = bytes_of(values)
     return pa.py_buffer(data[bounds[0] : bounds[-1]])
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 from sparkfastals.core.locations import redact
@@ -52,19 +52,11 @@ class Content:
     stream: Stream
     kind: str | None  # a binary format, or None for UTF-8 text
     options: Request
+    name: str
     sheet: workbooks.Sheet | None = None
 
-    def placed(self, parts: Iterable[ReadPart]) -> Iterator[ReadPart]:
-        """Pass on the parts, with a sheet's notes, and with its rows in the place of lines."""
-        done = 0
-        for part in parts:
-            if self.sheet:
-                part.tally.note(*self.sheet.notes)
-                if part.fault:
-                    row = self.sheet.row_of(done + part.fault.row)
-                    part.fault = replace(part.fault, place=f"sheet {self.sheet.title!r}, row {row}")
-            done += part.lines
-            yield part
+    def reader(self) -> TextFormat | None:
+        return text_format(streams.head_lines(self.stream), self.name, self.options)
 
 
 def open_content(stream: Stream, name: str, options: Request) -> Content:
@@ -79,8 +71,9 @@ def open_content(stream: Stream, name: str, options: Request) -> Content:
     if kind == "xlsx":
         sheet = workbooks.read(stream.seekable_file(), options)
         options = replace(options, format="csv", delimiter=workbooks.DELIMITER)
-        return Content(Stream(sheet.lines()), None, options, sheet)
-    return Content(stream if kind else streams.to_utf8(stream, options.encoding), kind, options)
+        return Content(Stream(sheet.lines()), None, options, name, sheet)
+    stream = stream if kind else streams.to_utf8(stream, options.encoding)
+    return Content(stream, kind, options, name)
 
 
 def detect(lines: list[str], name: str) -> str:
@@ -109,18 +102,31 @@ def text_format(lines: list[str], name: str, options: Request) -> TextFormat | N
     return _TEXT[kind](lines, options)
 
 
+def entries(content: Content, threads: bool = True) -> Iterator[ReadPart]:
+    if content.kind == "npy":
+        yield from matrices.read_array(matrices.load_npy(content.stream), content.options)
+    elif content.kind == "npz":
+        yield from matrices.read_npz(content.stream.seekable_file(), content.options)
+    elif reader := content.reader():
+        yield from reader.read(content.stream, threads)
+
+
 def read(
-    stream: Stream, name: str, options: Request, partition: dict[str, str | None], threads: bool
-) -> Iterator[ReadPart]:
+    stream: Stream, name: str, options: Request, partition: dict[str, str | None],
+    typed: Callable[..., Iterator[ReadPart]], other: Callable[[Content], Iterator[ReadPart]],
+) -> Iterator[ReadPart]:  # fmt: skip
+    """Parquet goes to `typed`, as `Columns` with the options, and any other content to `other`."""
     with naming(name):
-        content = open_content(stream, name, options)
-        stream, kind = content.stream, content.kind
-        if kind == "parquet":
-            source = typed_columns.from_parquet(stream.seekable_file(), partition)
-            yield from typed_columns.read(source, options)
-        elif kind == "npy":
-            yield from matrices.read_array(matrices.load_npy(stream), options)
-        elif kind == "npz":
-            yield from matrices.read_npz(stream.seekable_file(), options)
-        elif reader := text_format(streams.head_lines(stream), name, content.options):
-            yield from content.placed(reader.read(stream, threads))
+        content, done = open_content(stream, name, options), 0
+        if content.kind == "parquet":
+            file = content.stream.seekable_file()
+            yield from typed(typed_columns.from_parquet(file, partition), options)
+            return
+        for part in other(content):
+            if sheet := content.sheet:  # whose rows take the place of lines
+                part.tally.note(*sheet.notes)
+                if part.fault:
+                    place = f"sheet {sheet.title!r}, row {sheet.row_of(done + part.fault.row)}"
+                    part.fault = replace(part.fault, place=place)
+            done += part.lines
+            yield part

@@ -1,14 +1,16 @@
 """How to read an input. Every field has a default, and most are found from the data."""
 
 import codecs
+import math
 import numbers
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, get_args
 
 from sparkfastals.core.roles import IDS, RATING, ROLES, optional_roles
 from sparkfastals.errors import InputError
-from sparkfastals.options import option
+from sparkfastals.options import check_choice, option
 
 FORMATS = ("csv", "parquet", "jsonl", "mtx", "netflix", "npy", "npz", "xlsx", "table")
 DUPLICATE_RULES = ("mean", "last", "sum", "error")
@@ -66,14 +68,20 @@ class ReadOptions:
         "The column of times. Lists then follow trends; for ratings it says which repeat is last."
     )
     day_first: bool | None = option(None, "Whether a date such as 03/04/2024 has its day first.")
+    event_values: Any = option(
+        (),
+        "The value of each word in the ratings' column, such as view=1,buy=5,return=-1.",
+        accepts="Mapping[str, float] | Mapping[int, float] | str | None",
+        metavar="WORD=VALUE,...",
+    )
 
     def __post_init__(self) -> None:
-        for declared in fields(ReadOptions):
-            switch = bool in (declared.type, *get_args(declared.type))
-            if allowed := (True, False) if switch else declared.metadata["choices"]:
-                self._check(
-                    declared.name, allowed if declared.default is not None else (*allowed, None)
-                )
+        for own in fields(ReadOptions):
+            value, switch = getattr(self, own.name), bool in (own.type, *get_args(own.type))
+            if switch and not isinstance(value, bool) and value is not own.default:
+                raise InputError(f"{own.name} is {value!r}. Use True or False.")
+            if own.metadata["choices"] and value is not own.default:
+                check_choice(own.name, value, own.metadata["choices"])
         for name in (f"{role}_col" for role in ROLES):
             if not isinstance(value := getattr(self, name), str | numbers.Integral | None):
                 raise InputError(f"{name} is {value!r}. Give a column's name or its position.")
@@ -81,6 +89,9 @@ class ReadOptions:
             raise InputError(f"sheet is {self.sheet!r}. Give a sheet's name or its position.")
         for name in ("missing", "skip_cols"):
             object.__setattr__(self, name, _as_tuple(name, getattr(self, name)))
+        object.__setattr__(self, "event_values", _event_values(self.event_values))
+        if self.event_values and (self.wide or self.rating_col == ""):
+            raise InputError("event_values needs a column of words. Name it with --rating-col.")
         if self.delimiter is not None:
             object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
         if self.encoding is not None:
@@ -93,28 +104,25 @@ class ReadOptions:
         if self.row_labels is False and self.user_col is not None:
             raise InputError("--user-col names the row labels, so leave out --no-row-labels.")
 
-    def _check(self, name: str, allowed: tuple[Any, ...]) -> None:
-        value = getattr(self, name)
-        if not any(type(value) is type(choice) and value == choice for choice in allowed):
-            raise InputError(f"{name} is {value!r}. Use one of {', '.join(map(repr, allowed))}.")
-
 
 @dataclass(frozen=True)
 class Request(ReadOptions):
     """The user's options, and what the caller wants: ratings, events, or only pairs."""
 
-    ratings: bool = True
+    ratings: bool = True  # or else only the pairs, in the input's order
     events: bool = False  # with `ratings`: where no column holds a value, each row has 1
-    whole: str = ""  # to carry all "columns" along too, or each of the "rows"' number as `order`
+    # To carry all "columns" along too, or each of the "rows"' number as `order`; to keep all
+    # "pairs", even with NULL for an id; or to read a "list" of ids, or one whole wide "table".
+    whole: str = ""
+    fitted: Mapping[str, Any] = field(default_factory=dict)  # `Notes.columns`, and "events"
 
     @classmethod
     def of(
         cls, options: ReadOptions, ratings: bool = True, events: bool = False, whole: str = ""
     ) -> "Request":
-        given: dict[str, Any] = vars(options) | {"ratings": ratings, "events": events and ratings}
-        given |= {} if ratings else {"weight_col": None, "time_col": None}
-        given["whole"] = whole
-        request = cls(**given)
+        given: dict[str, Any] = {"ratings": ratings, "events": events and ratings, "whole": whole}
+        given |= {} if ratings else {"weight_col": None, "time_col": None, "event_values": ()}
+        request = cls(**vars(options) | given)
         if request.wide:
             request.refuse_extras("A wide table")
         return request
@@ -138,8 +146,15 @@ class Request(ReadOptions):
     def needs_values(self) -> bool:
         return self.ratings and not self.events
 
+    def of_cells(self, flags: bool = False) -> "Request":
+        """For a full table. Where its cells are events or `flags` to exclude, a zero is none."""
+        zeros = not (self.ratings or self.whole) and (flags or self.fitted.get("events"))
+        return replace(self, missing=(*self.missing, 0)) if zeros else self
+
     def refuse_extras(self, what: str) -> None:
         """For an input that has room for only a user, an item and a rating."""
+        if self.event_values:
+            raise InputError(f"{what} has no column of words, so event_values does not apply.")
         for name in (role.name for role in optional_roles(self.named) if role != RATING):
             raise InputError(
                 f"{what} has no column of {name}s, so --{name}-col ({name}_col=) does not apply. "
@@ -148,14 +163,29 @@ class Request(ReadOptions):
 
 
 def _as_tuple(name: str, given: Any) -> tuple[Any, ...]:
-    if given is None:
-        return ()
-    values = (
-        tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
-    )
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    values = tuple(given) if several else (given,) * (given is not None)
     if not all(isinstance(value, str | numbers.Real) for value in values):
         raise InputError(f"{name} is {given!r}. Give a string or a number, or a list of them.")
     return values
+
+
+def _event_values(given: Any) -> tuple[tuple[str, float], ...]:
+    """From a mapping or its pairs, or from text such as view=1,buy=5, or several such texts."""
+    try:
+        pairs = list(given.items() if isinstance(given, Mapping) else given or ())
+        if pairs and isinstance(pairs[0], str):
+            text = given if isinstance(given, str) else ",".join(pairs)
+            pairs = [part.rsplit("=", 1) for part in re.findall(r"(.+?(?:=[^,=]*|$))(?:,|$)", text)]
+        values = [(str(word).strip(), float(value)) for word, value in pairs]
+        if all(math.isfinite(value) and dict(values)[word] == value for word, value in values):
+            return tuple(values)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"event_values is {given!r}. Give each word one finite number, as in --event-values "
+        "view=1,buy=5 (event_values={'view': 1, 'buy': 5})."
+    )
 
 
 def _delimiter(given: Any) -> str:

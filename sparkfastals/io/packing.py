@@ -1,8 +1,9 @@
 """Compressed files and archives, and a limit on how far they may expand."""
 
+import importlib
 import re
+import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import pyarrow as pa
 
@@ -46,8 +47,6 @@ def unpack(stream: Stream) -> tuple[Stream, str | None]:
         if kind == "xls":
             raise InputError("it is an old or an encrypted workbook. Save it as .xlsx or CSV.")
         if kind == "zip":
-            import zipfile
-
             archive = zipfile.ZipFile(stream.seekable_file())
             names = archive.namelist()
             whole = "xlsx" if "xl/workbook.xml" in names else None
@@ -57,8 +56,10 @@ def unpack(stream: Stream) -> tuple[Stream, str | None]:
             if whole:
                 return stream, whole
             inner = archive.open(members[0])
+        elif kind == "zstd":
+            inner = pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), kind)
         else:
-            inner = _decompressor(kind, stream)
+            inner = importlib.import_module(kind.replace("xz", "lzma")).open(stream)
         stream = Stream(_bounded(Stream.of(inner).blocks(), lambda: source.taken))
     raise InputError("it has been compressed again and again. Unpack it first.")
 
@@ -82,22 +83,6 @@ def _bounded(blocks: Iterable[bytes], packed: Callable[[], int]) -> Iterator[byt
             yield from waiting
             waiting = []
     yield from waiting
-
-
-def _decompressor(kind: str, stream: Any) -> Any:
-    if kind == "gzip":
-        import gzip
-
-        return gzip.GzipFile(fileobj=stream, mode="rb")
-    if kind == "bz2":
-        import bz2
-
-        return bz2.BZ2File(stream)
-    if kind == "xz":
-        import lzma
-
-        return lzma.LZMAFile(stream)
-    return pa.CompressedInputStream(pa.PythonFile(stream, mode="r"), kind)
 
 
 def _member(names: list[str]) -> str:

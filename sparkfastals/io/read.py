@@ -1,56 +1,39 @@
 """The way in for every input: files, tables and matrices, in process or on Spark."""
 
-import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.core.entries import Entries, Naming, SparkEntries
-from sparkfastals.core.locations import Location
+from sparkfastals.core.entries import Entries, SparkEntries
+from sparkfastals.core.locations import Location, locate
+from sparkfastals.core.roles import IDS
 from sparkfastals.errors import InputError
-from sparkfastals.io import files, formats, rows, side
+from sparkfastals.io import cells, columns, files, formats, rows, side
 from sparkfastals.io.options import ReadOptions, Request
 from sparkfastals.io.spark.frames import is_spark_frame, read_frame
 from sparkfastals.io.tables import matrices, typed_columns
 from sparkfastals.io.tally import ReadPart, ReadTally, checked, describe_files
-
-__all__ = ["is_spark_frame", "read_columns", "read_local", "read_spark"]
 
 
 def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike | Location)
 
 
-def read_local(
-    data: Any, options: ReadOptions, *, ratings: bool = True, events: bool = False, whole: str = ""
-) -> Entries:
-    """Read a path, URI or glob, a pandas or Arrow table, or a dense or sparse matrix.
-
-    With `ratings=False` only the pairs are read, every row of them, in the input's order. With
-    `events=True` the value column is optional, and without one each row has a rating of 1. For
-    `whole`, see `Request`.
-    """
-    options = Request.of(options, ratings, events, whole)
-    shape = None
-    if is_path(data):
-        place, found = local_files(data, options)
-        name = describe_files(str(place), len(found))
-        parts = _files(place, found, options, functools.partial(formats.read, threads=True))
-        parts = _narrowed(parts) if options.ratings else parts
-    elif isinstance(data, np.ndarray) or hasattr(data, "tocoo"):
-        dense = isinstance(data, np.ndarray)
+def read_local(data: Any, options: ReadOptions, **wanted: Any) -> Entries:
+    """Read a path, URI or glob, a pandas or Arrow table, or a matrix, as in `Request.of`."""
+    options, shape = Request.of(options, **wanted), None
+    if (dense := isinstance(data, np.ndarray)) or hasattr(type(data), "tocoo"):
         name, shape = "the matrix", None if dense and data.dtype.names else data.shape
         parts = (matrices.read_array if dense else matrices.read_sparse)(data, options)
         parts = checked(parts, name, options)
     else:
-        name, source = as_columns(data)
-        parts = checked(typed_columns.read(source, options), name, options)
-    table, tally = rows.join(parts, options)
+        name, parts = parts_of(data, options, typed_columns.read, formats.entries)
+    table, tally = rows.join(_narrowed(parts) if options.ratings else parts, options)
     tally.close()
-    return Entries(table, tally.describe(name), shape, tally.naming or Naming())
+    return Entries(table, tally.describe(name), shape, tally.naming)
 
 
 def local_files(path: Any, options: Request) -> tuple[Location, list[Location]]:
@@ -69,32 +52,36 @@ def local_files(path: Any, options: Request) -> tuple[Location, list[Location]]:
     return place, found
 
 
-def _files(
-    place: Location,
-    found: list[Location],
-    options: Request,
-    reader: Callable[..., Iterator[ReadPart]],
-) -> Iterator[ReadPart]:
-    for file in found:
-        with files.opened(file) as stream:
-            parts = reader(stream, str(file), options, files.partition_of(file.path, place.path))
-            yield from checked(parts, str(file), options, alone=len(found) == 1)
+def parts_of(data: Any, options: Request, typed: Any, other: Any) -> tuple[str, Iterator[ReadPart]]:
+    """What to call a table or its files, and their parts by the readers of `formats.read`."""
+    if not is_path(data):
+        name, source = _as_columns(data)
+        return name, checked(typed(source, options), name, options)
+    place, found = local_files(data, options)
+    if len(found) > 1 and options.whole == "table":
+        raise InputError(f"{place} stands for {len(found)} files. Name one table.")
+
+    def parts() -> Iterator[ReadPart]:
+        for file in found:
+            with files.opened(file) as stream:
+                partition = files.partition_of(file.path, place.path)
+                own = formats.read(stream, str(file), options, partition, typed, other)
+                yield from checked(own, str(file), options, alone=len(found) == 1)
+
+    return describe_files(str(place), len(found)), parts()
 
 
 def _narrowed(parts: Iterable[ReadPart]) -> Iterator[ReadPart]:
     """Hold a text file's ids in four bytes where they fit; an engine widens the distinct ones."""
     for part in parts:
-        if part.unit == "line" and len(part.table):
-            for at in (at for at in (0, 1) if part.table.field(at).type == pa.int64()):
-                try:
-                    narrow = part.table.column(at).cast(pa.int32())
-                except pa.ArrowInvalid:
-                    continue
-                part.table = part.table.set_column(at, part.table.column_names[at], narrow)
+        for at in (0, 1) if part.unit == "line" and len(part.table) else ():
+            column = part.table.column(at)
+            if column.type == pa.int64() and (narrow := cells.cast_all(column, pa.int32())):
+                part.table = part.table.set_column(at, IDS[at], narrow)
         yield part
 
 
-def as_columns(data: Any) -> tuple[str, typed_columns.Columns]:
+def _as_columns(data: Any) -> tuple[str, typed_columns.Columns]:
     """An in-memory table's columns, and what to call it."""
     package = {kind.__module__.split(".")[0] for kind in type(data).__mro__}
     if "pyspark" in package:
@@ -122,22 +109,9 @@ def as_columns(data: Any) -> tuple[str, typed_columns.Columns]:
     )
 
 
-def read_spark(
-    data: Any,
-    options: ReadOptions,
-    session: Any = None,
-    *,
-    ratings: bool = True,
-    events: bool = False,
-    whole: str = "",
-) -> SparkEntries:
-    """Read a Spark DataFrame or, with a session, a path, a glob or a table in its catalog.
-
-    A DataFrame is only selected from: no job runs, unless its ids are decimals of over 18
-    digits or its times are not typed. Text files are surveyed in one job, which checks and counts
-    their rows and finds the types of the ids.
-    """
-    options = Request.of(options, ratings, events, whole)
+def read_spark(data: Any, options: ReadOptions, session: Any = None, **wanted: Any) -> SparkEntries:
+    """As `read_local`: a Spark DataFrame or, with a session, a path or a table in its catalog."""
+    options = Request.of(options, **wanted)
     if is_spark_frame(data):
         return read_frame(data, "the DataFrame", options)
     if session is None or not is_path(data):
@@ -150,11 +124,30 @@ def read_spark(
     return read_path(session, data, options)
 
 
-def read_columns(data: Any, options: ReadOptions) -> tuple[pa.Table, ReadTally]:
+def read_columns(data: Any, options: Request) -> tuple[pa.Table, ReadTally]:
     """All the columns of a table such as one of features. A Spark DataFrame is collected."""
-    options = Request.of(options, ratings=False)
-    if not is_path(data):
-        name, source = as_columns(side.collected(data) if is_spark_frame(data) else data)
-        return side.join(checked(side.from_columns(source), name, options), name)
-    place, found = local_files(data, options)
-    return side.join(_files(place, found, options, side.from_file), str(place))
+    data = side.collected(data) if is_spark_frame(data) else data
+    return side.join(*parts_of(data, options, side.from_columns, side.from_file))
+
+
+def read_list(path: Any, given: ReadOptions, role: str) -> pa.Array:
+    """A short list of items or users: an id on each line, or a table with a column of them.
+
+    Of the options, only the role's column and `encoding` count: the rest describe ratings.
+    """
+    called = getattr(given, f"{role}_col") or Request.of(given).fitted.get(role)
+    options = Request(encoding=given.encoding, whole="list", fitted={role: called})
+    table, tally = read_columns(path, options)
+    names = table.column_names
+    named = [at for at, name in enumerate(names) if name == called or len(names) == 1]
+    named = named or [at for at, name in enumerate(names) if columns.role_of(name) == role]
+    named = named or [at for at, name in enumerate(names) if columns.plain(name) == "id"]
+    if len(named) != 1:
+        raise InputError(
+            f"Cannot read {role}s from {locate(path)}: it is not clear which of "
+            f"{columns.listing(names)} has them. Keep only that one, or name it with --{role}-col."
+        )
+    lenient = Request(skip_bad_rows=True, missing=given.missing)
+    table = side.with_ids(table.select(named), role, str(locate(path)), lenient, tally)
+    tally.close()
+    return table.column(0).combine_chunks()

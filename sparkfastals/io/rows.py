@@ -1,9 +1,11 @@
 """From columns of any type to clean entries, with a count of what was left out."""
 
 import contextlib
+import functools
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,27 +16,29 @@ from sparkfastals.core import ids
 from sparkfastals.core.entries import screen
 from sparkfastals.core.roles import IDS, RATING, ROLES, Role
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, times
+from sparkfastals.io import cells, identifiers, times
+from sparkfastals.io.columns import listing
 from sparkfastals.io.options import Request
 from sparkfastals.io.tally import NOT_UTF8, Fault, ReadPart, ReadTally, show
 
 
-def float_ids_note(at: int) -> str:
-    return f"The {IDS[at]} ids are written as floats, like 7.0, and were read as integers."
-
-
-def clean(given: dict[str, pa.Array], options: Request, decimal: str | None = None) -> ReadPart:
-    """Convert each role's column. One of type binary holds cells of a text file."""
+def clean(
+    given: dict[str, pa.Array], options: Request, decimal: str | None = None, written: bool = False
+) -> ReadPart:
+    """Convert each role's column. One of type binary holds cells that were `written` in a file."""
     tally, count, found = ReadTally(), len(given["user"]), {}
     for name, role in ROLES.items():
         if name in given:
-            found[name] = _PARSERS[role.parser](given[name], role, options, decimal, tally)
+            found[name] = _parsed(given[name], role, options, decimal, tally)
         elif role == RATING and options.events:
             found[name] = cells.wrap(np.ones(count, np.float32))
+    if options.event_values:
+        _refuse_other_words(given["rating"], found, options)
     carried = {key: column for key, column in given.items() if key not in ROLES}
     table, tally.unrated, bad, first = screen(pa.table(found | carried))
-    from_text = [given[name].type == pa.binary() for name in IDS]
-    part = ReadPart(with_integer_ids(table, from_text), tally, lines=count)
+    for name in IDS:
+        table = identifiers.noted(table, name, tally, written or given[name].type == pa.binary())
+    part = ReadPart(table, tally, lines=count)
     if first:
         row, name = first
         raw = {role: column[row].as_py() for role, column in given.items() if role in ROLES}
@@ -42,36 +46,43 @@ def clean(given: dict[str, pa.Array], options: Request, decimal: str | None = No
     return part
 
 
-def _parse_numbers(
+def _parsed(
     column: pa.Array, role: Role, options: Request, decimal: str | None, tally: ReadTally
 ) -> pa.Array:
+    if role.parser == "id":
+        return to_ids(column, role.name, tally)
+    if role.parser == "time":
+        if (found := times.parse(column, options.day_first, tally.clues)) is None:
+            raise wrong_type(role.name, column.type)
+        return found
+    if role == RATING and options.event_values:
+        return _of_words(column, options)
     note_marks(column, options.decimal or decimal, tally)
     return to_ratings(column, options, decimal, role)
 
 
-def _parse_times(
-    column: pa.Array, role: Role, options: Request, decimal: str | None, tally: ReadTally
-) -> pa.Array:
-    if (found := times.parse(column, options.day_first, tally.clues)) is None:
-        raise wrong_type(role.name, column.type)
-    return found
+def _of_words(column: pa.Array, options: Request) -> pa.Array:
+    """As `to_ratings`, by `event_values`. Case counts only where it tells two of those apart."""
+    if pa.types.is_nested(column.type):
+        raise wrong_type(RATING.name, column.type)
+    values = dict(options.event_values)
+    values = {word.lower(): value for word, value in values.items()} | values
+    coded = (column if column.type == pa.binary() else column.cast(pa.string())).dictionary_encode()
+    words = identifiers.without_floats(cells.trim(cells.to_text(coded.dictionary)[0]))
+    other = pc.if_else(cells.are_blank(words, options.missing), None, math.inf)
+    given = [values.get(word, values.get(word.lower())) for word in words.to_pylist()]
+    return pc.coalesce(pa.array(given, pa.float64()), other).take(coded.indices)
 
 
-_PARSERS = {
-    "id": lambda column, role, options, decimal, tally: to_ids(column, role.name, tally),
-    "number": _parse_numbers,
-    "time": _parse_times,
-}
-
-
-def with_integer_ids(table: pa.Table, from_text: Sequence[bool] = (True, True)) -> pa.Table:
-    """Make integers of an id column of a text file, if it holds nothing else."""
-    for at, role in enumerate(IDS):
-        if from_text[at] and table.field(at).type == pa.string():
-            column = table.column(at)
-            text = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-            table = table.set_column(at, role, cells.integers_or_text(text))
-    return table
+def _refuse_other_words(column: pa.Array, found: dict[str, pa.Array], options: Request) -> None:
+    """Even where bad rows are skipped: a new kind of event would be lost night after night."""
+    usable = pc.and_(found["user"].is_valid(), found["item"].is_valid())
+    if words := column.filter(pc.and_(pc.is_inf(found["rating"]), usable)).unique().to_pylist():
+        raise InputError(
+            f"The events {listing(list(map(_text, words)))} have no value: event_values has only "
+            f"{listing([word for word, _ in options.event_values])}. Add them to it "
+            "(--event-values), or skip their rows with --missing."
+        )
 
 
 def _problem(row: dict[str, Any], role: Role) -> str:
@@ -107,7 +118,7 @@ def rating_problem(value: Any, what: str = "rating") -> str:
         return doubt
     if cells.is_number(_text(value)):
         return f"the {what} {show(value)} is not a finite number"
-    other = "; if the ratings are in another column, --rating-col" * (what == "rating")
+    other = "; for another column, --rating-col; for words, --event-values" * (what == "rating")
     return f"the {what} {show(value)} is not a number (if it stands for none, use --missing{other})"
 
 
@@ -129,18 +140,16 @@ def to_ids(column: pa.Array, role: str, tally: ReadTally) -> pa.Array:
         return cells.unprotect(pc.if_else(pc.equal(text, ""), None, text))
     if (found := ids.canonical(column)) is None:
         raise wrong_type(role, column.type)
-    if ids.is_text(found.type) and cells.has_empty(found) and cells.count(pc.equal(found, "")):
-        tally.note(
-            f"Some {role} ids are empty text, and count as one {role}. Null would mean none."
-        )
     return found
 
 
 def wrong_type(role: str, kind: Any) -> InputError:
     kinds = {"id": "an integer or a string", "number": "a number", "time": "a timestamp"}
-    wanted = kinds[ROLES[role].parser]
+    remedy = f"Cast it to {kinds[ROLES[role].parser]}"
+    if re.match(r"\w*list|array|map", str(kind)):
+        remedy = "Flatten it, so that each of its nested values has a row"
     return InputError(
-        f"The {role} column has type {kind}. Cast it to {wanted}, or choose another column with "
+        f"The {role} column has type {kind}. {remedy}, or choose another column with "
         f"--{role}-col ({role}_col=)."
     )
 
@@ -181,7 +190,7 @@ def missing_numbers(missing: Sequence[str | float]) -> list[float]:
     return found
 
 
-def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType:
+def _common_type(kinds: Iterable[pa.DataType]) -> pa.DataType:
     """The type that holds every value of these without loss."""
     distinct = set(kinds)
     if len(distinct) == 1:
@@ -193,23 +202,41 @@ def common_type(kinds: Iterable[pa.DataType]) -> pa.DataType:
     return pa.large_string() if pa.large_string() in distinct else pa.string()
 
 
-def join(parts: Iterable[ReadPart], options: Request) -> tuple[pa.Table, ReadTally]:
-    """One table over the parts' own buffers, and their tallies summed."""
+def settler(tally: ReadTally, options: Request) -> Callable[[pa.Table], pa.Table]:
+    """What finishes each piece, once the whole input has been seen. It can be pickled."""
+    rulings = [identifiers.ruling(role, tally, options) for role in IDS]
+    return functools.partial(_settled, rulings, tally.clues)
+
+
+def _settled(rulings: list[identifiers.Ruling], clues: times.Clues, table: pa.Table) -> pa.Table:
+    for ruling in rulings:
+        table = ruling.applied(table)
+    return times.settled(table, clues)
+
+
+def gather(parts: Iterable[ReadPart]) -> tuple[list[pa.Table], ReadTally]:
+    """The tables that have rows, and the sum of the tallies."""
     tally, tables = ReadTally(), []
     for part in parts:
         tally.add(part.tally)
-        if len(part.table):
-            tables.append(part.table)
-    if not tables:
-        empty = pa.schema((n, pa.int64() if n in IDS else pa.float64()) for n in options.roles)
-        return empty.empty_table(), tally
-    names = tables[0].column_names
+        tables += [part.table] * bool(len(part.table))
+    return tables, tally
+
+
+def join(parts: Iterable[ReadPart], options: Request) -> tuple[pa.Table, ReadTally]:
+    """One table over the parts' own buffers."""
+    tables, tally = gather(parts)
+    empty = pa.schema((n, pa.int64() if n in IDS else pa.float64()) for n in options.roles)
+    tables = list(map(settler(tally, options), tables)) or [empty.empty_table()]
     check_same_columns(table.schema for table in tables)
-    kinds = pa.schema((n, common_type(t.schema.field(n).type for t in tables)) for n in names)
-    table = pa.concat_tables(
-        t if t.schema == kinds else t.select(names).cast(kinds) for t in tables
-    )
-    return times.settled(table, tally.clues), tally
+    return stacked([table.select(tables[0].column_names) for table in tables]), tally
+
+
+def stacked(tables: list[pa.Table]) -> pa.Table:
+    """Of tables with the same columns, whose types may differ."""
+    kinds = map(_common_type, zip(*(table.schema.types for table in tables), strict=True))
+    schema = pa.schema(zip(tables[0].column_names, kinds, strict=True))
+    return pa.concat_tables(t if t.schema == schema else t.cast(schema) for t in tables)
 
 
 def check_same_columns(schemas: Iterable[pa.Schema]) -> None:

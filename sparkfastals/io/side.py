@@ -1,8 +1,7 @@
 """Tables beside the entries, such as features: an id, and then any columns of numbers or text."""
 
 import json
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import pyarrow.compute as pc
 
 from sparkfastals.core import ids
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, columns, formats, rows, streams
+from sparkfastals.io import cells, columns, formats, identifiers, rows, streams
 from sparkfastals.io.options import Request
 from sparkfastals.io.tables import matrices, typed_columns
 from sparkfastals.io.tally import NOTHING, Fault, ReadPart, ReadTally, show
@@ -44,7 +43,7 @@ def collected(frame: Any) -> pa.Table:
     return pa.Table.from_arrays(arrays, frame.columns)
 
 
-def from_columns(source: typed_columns.Columns) -> Iterator[ReadPart]:
+def from_columns(source: typed_columns.Columns, _: Request) -> Iterator[ReadPart]:
     """A pandas index comes first."""
     order = sorted(range(len(source.names)), key=lambda at: at not in source.index)
     for batch in source.batches(order) if order else ():
@@ -52,27 +51,19 @@ def from_columns(source: typed_columns.Columns) -> Iterator[ReadPart]:
         yield ReadPart(table, lines=len(table))
 
 
-def from_file(
-    stream: streams.Stream, name: str, options: Request, partition: dict[str, str | None]
-) -> Iterator[ReadPart]:
-    with formats.naming(name):
-        content = formats.open_content(stream, name, options)
-        stream, kind, options = content.stream, content.kind, content.options
-        if kind == "parquet":
-            yield from from_columns(typed_columns.from_parquet(stream.seekable_file(), partition))
-        elif kind:
-            load = matrices.load_npy if kind == "npy" else matrices.load_npz
-            yield from from_columns(matrices.named_columns(load(stream.seekable_file())))
-        elif filled := [line.strip() for line in streams.head_lines(stream) if line.strip()]:
-            kind = options.format or formats.detect(filled, name)
-            if kind not in ("csv", "jsonl"):
-                raise InputError("it holds entries. Give a table with a row for each id.")
-            parts = _from_text(stream, options) if kind == "csv" else [_from_json(stream)]
-            yield from content.placed(parts)
+def from_file(content: formats.Content) -> Iterator[ReadPart]:
+    stream, options = content.stream, content.options
+    if content.kind:
+        load = matrices.load_npy if content.kind == "npy" else matrices.load_npz
+        yield from from_columns(matrices.named_columns(load(stream.seekable_file())), options)
+    elif filled := [line.strip() for line in streams.head_lines(stream) if line.strip()]:
+        if (kind := options.format or formats.detect(filled, content.name)) not in ("csv", "jsonl"):
+            raise InputError("it holds entries. Give a table with a row for each id.")
+        yield from _from_text(stream, options) if kind == "csv" else [_from_json(stream)]
 
 
 def _from_text(stream: streams.Stream, options: Request) -> Iterator[ReadPart]:
-    dialect = sniff(streams.head_lines(stream), options, 2, side=True)
+    dialect = sniff(streams.head_lines(stream), options, 1 + (options.whole != "list"), side=True)
     names = dialect.names or [str(at + 1) for at in range(dialect.width)]
     streams.skip_lines(stream, dialect.skip)
     yield ReadPart(NOTHING, dialect.tally(), lines=dialect.skip)
@@ -102,12 +93,9 @@ def _from_json(stream: streams.Stream) -> ReadPart:
     return part
 
 
-def join(parts: Iterable[ReadPart], name: str) -> tuple[pa.Table, ReadTally]:
+def join(name: str, parts: Iterable[ReadPart]) -> tuple[pa.Table, ReadTally]:
     """The columns as they were read."""
-    tally, tables = ReadTally(), []
-    for part in parts:
-        tally.add(part.tally)
-        tables += [part.table] * bool(len(part.table))
+    tables, tally = rows.gather(parts)
     if not tables:
         raise InputError(f"There are no rows in {name}. Check that it is the right table.")
     names = tables[0].column_names
@@ -116,55 +104,36 @@ def join(parts: Iterable[ReadPart], name: str) -> tuple[pa.Table, ReadTally]:
             f"The files in {name} have different columns: {columns.listing(names)}, and "
             f"{columns.listing(other)}. Give each the same header."
         )
-    found = [_whole([table.column(at) for table in tables]) for at in range(len(names))]
-    return pa.Table.from_arrays(found, distinct(names)), tally
+    return rows.stacked(tables).rename_columns(columns.distinct(names)), tally
 
 
-def distinct(names: Sequence[str]) -> list[str]:
-    """A name that repeats gets a number."""
-    seen: Counter[str] = Counter()
-    found = []
-    for name in names:
-        seen[name] += 1
-        found.append(f"{name} ({seen[name]})" if name and seen[name] > 1 else name)
-    return found
-
-
-def to_ids(column: pa.Array, role: str, tally: ReadTally) -> pa.Array:
-    found = rows.to_ids(column, role, tally)
-    if column.type == pa.binary() and found.type == pa.string():
-        if cells.are_whole_floats(found[:100].drop_null().to_pylist()):
-            found = cells.drop_point(found)
-        found = cells.integers_or_text(found)
-    return found
-
-
-def cleaned(table: pa.Table, role: str, options: Request, tally: ReadTally) -> pa.Table:
-    """The first column as ids, and each other as numbers, text or lists of numbers.
-
-    A gap is null.
-    """
-    names, given = table.column_names, [column.combine_chunks() for column in table.columns]
-    found = [(names[0], own := to_ids(given[0], role, tally))]
-    for name, column in zip(names[1:], given[1:], strict=True):
-        values = _values(column, name, options, tally)
-        if name or values.null_count < len(values):  # and not a delimiter that ends each line
-            found.append((name, values))
-    tally.notes = [note.replace("Some ids", "Some values") for note in tally.notes]
-    table = pa.Table.from_arrays([column for _, column in found], [name for name, _ in found])
+def with_ids(table: pa.Table, role: str, what: str, options: Request, tally: ReadTally) -> pa.Table:
+    """With its first column as ids, and without the rows that have none."""
+    names, given = table.column_names, table.column(0).combine_chunks()
+    own = rows.to_ids(given, role, tally)
+    table = table.set_column(0, role, own).rename_columns([role, *map(str, range(1, len(names)))])
     if own.null_count:
         row = pc.index(own.is_null(), True).as_py() + 1
-        problem = f"Row {row} of the {role} features has no id in the column {names[0]!r}"
+        problem = f"Row {row} of {what} has no id in the column {names[0]!r}"
         if not options.skip_bad_rows or own.null_count == len(own):
             raise InputError(f"{problem}. {NO_ID}")
         tally.bad, tally.first_bad = tally.bad + own.null_count, tally.first_bad or problem
         table = table.filter(own.is_valid())
-    return table.set_column(0, names[0], ids.as_ids(table.column(0)))
+    table = identifiers.noted(table, role, tally, given.type == pa.binary())
+    table = identifiers.ruling(role, tally, options).applied(table)
+    return table.set_column(0, role, ids.as_ids(table.column(0))).rename_columns(names)
 
 
-def _whole(pieces: Sequence[pa.ChunkedArray]) -> pa.Array:
-    kind = rows.common_type(piece.type for piece in pieces)
-    return pa.concat_arrays([chunk.cast(kind) for piece in pieces for chunk in piece.chunks])
+def cleaned(table: pa.Table, role: str, options: Request, tally: ReadTally) -> pa.Table:
+    """The first column as ids, and each other as numbers, text or lists of numbers, or null."""
+    table = with_ids(table, role, f"the {role} features", options, tally)
+    found = [(table.column_names[0], table.column(0))]
+    for name, column in zip(table.column_names[1:], table.columns[1:], strict=True):
+        values = _values(column.combine_chunks(), name, options, tally)
+        if name or values.null_count < len(values):  # and not a delimiter that ends each line
+            found.append((name, values))
+    tally.notes = [note.replace("Some ids", "Some values") for note in tally.notes]
+    return pa.Table.from_arrays([column for _, column in found], [name for name, _ in found])
 
 
 def _values(column: pa.Array, name: str, options: Request, tally: ReadTally) -> pa.Array:

@@ -2,13 +2,14 @@
 
 import itertools
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from sparkfastals.core.entries import Naming
+from sparkfastals.core.entries import UNNAMED, Naming
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io import cells
 from sparkfastals.io.options import Request
@@ -59,7 +60,9 @@ class ReadTally:
     orders: dict[Order, str] = field(default_factory=dict)  # each with a file that has it
     marks: dict[str, str] = field(default_factory=dict)  # see `cells.marks`
     clues: Clues = field(default_factory=Clues)  # of how its times are written
-    naming: Naming | None = None
+    forms: Counter[tuple[str, str]] = field(default_factory=Counter)  # see `identifiers.noted`
+    words: Counter[tuple[str, str]] = field(default_factory=Counter)  # that may mean "no id"
+    naming: Naming = UNNAMED
 
     def describe(self, name: str) -> str:
         above = f"; {counted(self.above, 'line')} above the table left out" * bool(self.above)
@@ -68,8 +71,11 @@ class ReadTally:
     def add(self, other: "ReadTally") -> None:
         for count in ("unrated", "bad", "above", "among"):
             setattr(self, count, getattr(self, count) + getattr(other, count))
-        for first in ("columns", "first_bad", "first_among", "numbers_rows", "naming"):
+        for first in ("columns", "first_bad", "first_among", "numbers_rows"):
             setattr(self, first, getattr(self, first) or getattr(other, first))
+        self.naming = self.naming if self.naming.columns else other.naming
+        self.forms.update(other.forms)
+        self.words.update(other.words)
         self.note(*other.notes)
         self.clues.add(other.clues)
         self.orders, self.marks = other.orders | self.orders, other.marks | self.marks
@@ -94,7 +100,9 @@ class ReadTally:
             )
         messages = [note for note in self.notes if note] + self.clues.check()
         if self.unrated:
-            messages.append(f"Skipped {counted(self.unrated, 'row')} with no rating.")
+            messages.append(
+                f"Skipped {counted(self.unrated, 'row')} with no rating.{self.naming.remedy}"
+            )
         if self.among:
             what = f"{counted(self.among, 'line')} of comments or repeated headers"
             messages.append(f"Skipped {what}. The first: {self.first_among}.")

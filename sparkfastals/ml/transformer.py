@@ -10,6 +10,7 @@ from sparkfastals.api.keywords import Unpack
 from sparkfastals.api.model import Model, as_model
 from sparkfastals.errors import InputError
 from sparkfastals.io.read import is_spark_frame
+from sparkfastals.io.spark.frames import quoted
 from sparkfastals.ml import factors
 from sparkfastals.ml.keywords import ModelKeywords
 from sparkfastals.ml.params import ModelParams
@@ -19,7 +20,7 @@ from sparkfastals.model import storage
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.sides import side_elsewhere, whole
 from sparkfastals.scoring.recommend import check_k, warn_of_thin_lists
-from sparkfastals.scoring.spark.predictions import quoted, with_predictions
+from sparkfastals.scoring.spark.predictions import with_predictions
 from sparkfastals.scoring.spark.recommend import recommend_frame
 
 

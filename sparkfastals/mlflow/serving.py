@@ -67,8 +67,10 @@ class Pyfunc:
         items = ids.as_ids([item for row in requests.values() for item in row], "item id")
         owners = users.take(np.repeat(np.arange(len(users)), list(map(len, requests.values()))))
         known = pa.array(ids.lookup_sorted(self.model.items.ids, items) >= 0)
-        seen = pa.table({"user": owners, "item": items}).filter(known)
-        table = recommend(self.model, users, k, seen)
+        # A history may well have items that are newer than the model. Only none at all is odd.
+        seen = pa.table({"user": owners, "item": items})
+        seen = seen.filter(known) if known.true_count else seen
+        table = recommend(self.model, users, k, seen if len(seen) else None)
         columns = table["user"], _served(table["item"]), table["score"]
         best: dict[Any, tuple[list, list]] = {}
         for user, item, score in zip(*(column.to_pylist() for column in columns), strict=True):

@@ -59,6 +59,7 @@ def _notes(data: Ingested, solver: Solver) -> Notes:
     if problem.damping and isinstance(notes, RatingsNotes):
         users, items = problem.damping
         notes = replace(notes, damping_of_users=users, damping_of_items=items)
+    notes = replace(notes, columns=data.naming.kept)
     if data.timeline is not None:
         until = spell_time(data.timeline.end)
         notes = replace(notes, known_until=until, time_col=data.naming.of("time"))

@@ -96,7 +96,7 @@ def tally(
     liked = np.bincount(wanted >> 32)
     asked = users.take(np.flatnonzero(liked))
     sums, listed = np.zeros(len(MEANS)), np.zeros(model.items.rows, bool)
-    for lists in recommend_tables(model, asked, k, exclude) if len(asked) else ():
+    for lists in recommend_tables(model, asked, k, exclude, checked=False) if len(asked) else ():
         found = cells(lists)
         hit = wanted[np.searchsorted(wanted, found) % len(wanted)] == found
         sums += sums_of(found[hit] >> 32, lists["rank"].to_numpy()[hit], liked, k)

@@ -21,6 +21,7 @@ from sparkfastals.model.data import ModelData, Side
 from sparkfastals.model.parted import Parted
 from sparkfastals.model.sides import picked, side_elsewhere, whole
 from sparkfastals.options import check_integer
+from sparkfastals.scoring.exclusions import check_exclusion
 from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, as_predicted, known_pairs, places
 
 RESULT_ROWS = 1 << 21  # made at once
@@ -108,17 +109,24 @@ def recommend_tables(
     exclude: pa.Table | None = None,
     items: Any = None,
     min_count: int = 0,
+    checked: bool = True,
 ) -> Iterator[pa.Table]:
     """user, item, rank and score, in batches, for each distinct user in the order asked."""
     k, asked = check_k(k), None if users is None else ids.distinct(users, "user id")
+    everyone = model.users
     if asked is not None and not model.users.in_memory:
         model = replace(model, users=known_rows(model.users, asked))
     if not isinstance(model.users, Parted):
         model = whole(model)
-    known, model = model.items.ids, among(model, items, min_count)
+    full, model = replace(model, users=everyone), among(model, items, min_count)
     owners = columns = None
     if exclude is not None:
-        owners, columns = exclude["user"], _columns(exclude["item"], known, model.items.ids)
+        owners, columns = (
+            exclude["user"],
+            ids.lookup_sorted(model.items.ids, exclude["item"], "item id"),
+        )
+        if checked:
+            check_exclusion(full, exclude, asked, model.items)
     progress = Progress(
         "Listed items for", model.users.rows if asked is None else len(asked), "users"
     )
@@ -133,19 +141,6 @@ def recommend_tables(
         for part, best in best_in_batches(piece, k, rows, seen):
             yield as_table(names[part], model.items.ids, as_predicted(piece, rows[part], best))
             progress.add(len(rows[part]))
-
-
-def _columns(items: pa.ChunkedArray, known: pa.Array, ranked: pa.Array) -> np.ndarray:
-    """The place of each item to exclude among those that are ranked, or −1."""
-    columns = ids.lookup_sorted(known, items, "item id")
-    if 2 * np.count_nonzero(columns < 0) > len(columns):
-        warnings.warn(
-            "Most pairs to exclude have an item that the model does not know, such as "
-            f"{items[int(columns.argmin())].as_py()!r}. Check their columns.",
-            DataWarning,
-            stacklevel=3,
-        )
-    return columns if ranked is known else ids.lookup_sorted(ranked, items, "item id")
 
 
 def pieces_of(side: Side) -> Iterable[Side]:
@@ -223,8 +218,11 @@ def _one_list(
 
     rows, seen = ids.lookup_sorted(model.users.ids, user), NO_PAIRS.columns
     if exclude is not None:
-        seen = _columns(exclude["item"], model.items.ids, limited.items.ids)
-        seen = np.sort(seen[ids.lookup(user, exclude["user"], "user id") == 0])
+        seen = ids.lookup_sorted(limited.items.ids, exclude["item"], "item id")
+        seen = np.sort(seen[(ids.lookup(user, exclude["user"], "user id") == 0) & (seen >= 0)])
+        # A new user may have no pairs. Otherwise most should count, and leave some item.
+        if len(exclude) and not len(exclude) / 2 <= len(seen) < limited.items.rows:
+            check_exclusion(model, exclude, user, limited.items)
     columns, scores, flat = Ranker.of(limited, k).one(rows.item(), seen)
     best = Best(np.zeros(len(columns), np.intp), columns, scores)
     return as_predicted(model, rows, best) if flat or model.options.clip else best

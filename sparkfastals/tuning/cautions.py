@@ -1,6 +1,7 @@
 """Warnings about fits that would end well and answer badly. Only the items' sums are gathered."""
 
 import inspect
+import logging
 import math
 import warnings
 from collections.abc import Callable
@@ -33,7 +34,7 @@ _MARGIN = 0.03  # of the error: about what the users' biases lose by fitting pur
 
 
 def caution_before(data: Ingested, options: FitOptions) -> None:
-    """Warn of stray times, of ratings that are all the same, and of columns in different units."""
+    """Warn of stray times, unliked events, equal ratings, and columns in different units."""
     if (timeline := data.timeline) and timeline.strays:
         _warn(
             f"{timeline.strays:,} of the times lie far beyond all the others, as late as "
@@ -41,8 +42,8 @@ def caution_before(data: Ingested, options: FitOptions) -> None:
             f"{spell_time(timeline.end)}. Their rows are fitted, but set no trend. Correct them."
         )
     if not kind_of(options).predicts_ratings:
-        return
-    if data.moments.low == data.moments.high:
+        _tell_of_unliked(data)
+    elif data.moments.low == data.moments.high:
         _warn(
             f"{ALL_EQUAL} {data.moments.low:g}, so the fit cannot tell what anyone prefers, "
             "and its lists mean nothing. For clicks, plays or purchases, fit with implicit=True "
@@ -57,6 +58,17 @@ def caution_before(data: Ingested, options: FitOptions) -> None:
             "SoftImputer(standardize=True) (impute --standardize). If the values count events, "
             "fit with implicit=True (--implicit)."
         )
+
+
+def _tell_of_unliked(data: Ingested) -> None:
+    """The zeros of a matrix or a wide table are only its empty cells."""
+    unliked, count, remedy = data.moments.unliked, data.moments.count, data.naming.remedy
+    if unliked and data.naming.columns:
+        said = f"{unliked:,} of the {count:,} pairs end at 0 or less, and count as not liked."
+        if remedy and 2 * unliked > count:
+            _warn(said + remedy)
+        else:
+            logging.getLogger(__name__).info(said)
 
 
 def units_differ(counts: Array, centres: Array, spreads: Array, steps: Callable[[], Array]) -> bool:

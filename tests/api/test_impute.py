@@ -211,3 +211,26 @@ def test_the_command_fills_a_table_and_keeps_all_else(run, tmp_path):
     line = "impute", tmp_path / "o.csv", "--out", tmp_path / "again.csv", "--skip-cols", "note"
     assert json.loads(run(*line, "--json").stdout)["filled"] == 0
     assert (tmp_path / "again.csv").read_text() == (tmp_path / "o.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "warned"),
+    [
+        ("region", [10, 20, 83], True),
+        ("store_id", range(1, 200), True),
+        ("stars", [1, 2, 3, 4, 5], False),
+        ("children", [0, 0, 0, 1, 1, 2, 3, 6], False),
+        ("income", range(20_000, 90_000, 137), False),
+        ("dose", [0.5, 10, 83], False),
+    ],
+)
+def test_codes_of_categories_are_not_filled_in_silence(run, tmp_path, name, values, warned):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(120, 3)), columns=list("abc"))
+    table[name] = rng.choice(values, 120)
+    table = table.mask(rng.random(table.shape) < 0.1)
+    table.to_csv(tmp_path / "in.csv", index=False)
+    words = "impute", tmp_path / "in.csv", "--out", tmp_path / "out.csv", "--lambda", 1
+    said = run(*words).stderr
+    assert (f"{name!r}. Their gaps are filled" in said and "--skip-cols" in said) == warned
+    assert "codes" not in run(*words, "--skip-cols", name).stderr

@@ -101,7 +101,7 @@ def test_mostly_unknown_ids_are_pointed_out(run, ratings):
         ("predict m r.csv --out p.xlsx", "Cannot write"),
         ("recommend m --top 0 --out t.csv", "--top"),
         ("recommend m --exclude r.csv --out r.csv", "would replace"),
-        ("recommend m --items empty.csv --out t.csv", "knows none"),
+        ("recommend m --items empty.csv --out t.csv", "no rows in empty.csv"),
         ("recommend m --items r.csv --out r.csv", "would replace"),
         ("similar m --item 7 --out t.csv", "no item '7'"),
         ("similar m --item 10 --user 10 --out t.csv", "the same side"),

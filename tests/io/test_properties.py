@@ -2,6 +2,8 @@
 
 import csv
 import io
+import itertools
+import json
 import random
 import re
 
@@ -11,6 +13,7 @@ import pytest
 from pyarrow import parquet
 from scipy import sparse
 
+import sparkfastals as sf
 from sparkfastals.errors import InputError
 from sparkfastals.io import packing, streams
 from sparkfastals.io.options import ReadOptions
@@ -25,6 +28,65 @@ def test_any_dialect_reads_back(saved, monkeypatch):
         monkeypatch.setattr(streams, "CHUNK", [161, 400, 1 << 20][seed % 3])
         rows, name, content = random_file(seed)
         assert read(saved(content, name))[0] == rows, seed
+
+
+SPELLINGS = ["{}", "{}.0", "{}.00", " {} ", "{:.18e}"]
+NONE = ["", "NULL", "\\N", "NA", "nan", "None", "undefined"]
+
+
+def scattered(rng, log, folder):
+    """The log in files of any size and dialect, among runs of rows that lack an id."""
+    folder.mkdir()
+    cuts, as_json = sorted(rng.sample(range(1, len(log)), rng.randint(0, 5))), rng.random() < 0.25
+    for number, (start, stop) in enumerate(itertools.pairwise([0, *cuts, len(log)])):
+        ways = rng.sample(SPELLINGS[:3] if as_json else SPELLINGS, rng.randint(1, 2))
+        none = rng.choice(NONE[as_json:])
+        rows = [[rng.choice(ways).format(one) for one in pair] for pair in log[start:stop]]
+        at = rng.choice([0, rng.randint(0, len(rows))])
+        rows[at:at] = [rng.sample([none, "3"], 2)] * rng.choice([0, 1, 150])
+        if as_json:
+            lines = [json.dumps({"userId": u, "properties": {"sku": i}}) for u, i in rows]
+        else:
+            lines = list(map(rng.choice(",;\t").join, [["customer_id", "sku"], *rows]))
+        encoding = rng.choice(["utf-8", "utf-16", "cp1252"])
+        (folder / f"day{number}.txt").write_bytes("\n".join(lines).encode(encoding))
+    return folder
+
+
+def check_one_model(seed, tmp_path, run):
+    rng = random.Random(seed)
+    log = [(12340 + rng.randrange(25), rng.randrange(30)) for _ in range(200)]
+    plain = dict(zip(("user", "item"), map(list, zip(*log, strict=True)), strict=True))
+    model = sf.fit(plain, implicit=True, alpha=1, lam=1, rank=3, dtype="float64")
+    train, seen = (scattered(rng, log, tmp_path / f"{name}{seed}") for name in ("train", "seen"))
+    fit = "--implicit --alpha 1 --lambda 1 --rank 3 --dtype float64 --skip-bad-rows".split()
+    run("fit", train, *fit, "--out", tmp_path / "m")
+    found = sf.load(tmp_path / "m")
+    assert found.user_ids.tolist() == model.user_ids.tolist(), seed
+    assert found.item_ids.tolist() == model.item_ids.tolist(), seed
+    np.testing.assert_allclose(found.complete(), model.complete(), atol=1e-8)
+    top = tmp_path / "top.parquet"
+    run("recommend", tmp_path / "m", "--exclude", seen, "--skip-bad-rows", "--out", top)
+    assert parquet.read_table(top).drop(["score"]) == model.recommend(exclude=plain).drop(["score"])
+
+
+@pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
+def test_one_log_however_cut_and_spelled_gives_one_model_and_one_set_of_lists(
+    run, tmp_path, monkeypatch
+):
+    for seed in range(30):
+        monkeypatch.setattr(streams, "CHUNK", [211, 1 << 20][seed % 2])
+        check_one_model(seed, tmp_path, run)
+
+
+def test_spark_reads_a_scattered_log_alike(spark, tmp_path):
+    for seed in range(3):
+        rng = random.Random(seed)
+        log = [(12340 + rng.randrange(25), rng.randrange(30)) for _ in range(200)]
+        folder = scattered(rng, log, tmp_path / str(seed))
+        found = read(folder, spark, ratings=False, skip_bad_rows=True)
+        assert found == read(folder, ratings=False, skip_bad_rows=True)
+        assert found[0] == log
 
 
 def _binary(save, data):

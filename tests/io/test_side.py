@@ -35,8 +35,8 @@ def test_every_format_gives_the_same_table(saved, tmp_path):
 
 
 def test_a_table_with_no_header(saved):
-    path = saved("007::F::1\nNA::M::?\n")
-    assert columns(path) == {"1": ["007", "NA"], "2": ["F", "M"], "3": [1, None]}
+    path = saved("007::F::1\n8::M::?\n")
+    assert columns(path) == {"1": ["007", "8"], "2": ["F", "M"], "3": [1, None]}
 
 
 def test_a_word_among_numbers_is_pointed_out(saved):

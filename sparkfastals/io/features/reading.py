@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparkfastals.core import ids
 from sparkfastals.errors import InputError
-from sparkfastals.io import read, side
+from sparkfastals.io import read, rows, side
 from sparkfastals.io.features.joining import IdColumn
 from sparkfastals.io.features.table import FeatureTable, LocalTable
 from sparkfastals.io.options import ReadOptions, Request
@@ -84,7 +84,7 @@ def _read(given: Any, column: IdColumn, options: Request) -> tuple[pa.Table, Rea
 
 def _matches(table: pa.Table, at: int, known: pa.Array) -> int:
     try:
-        own = side.to_ids(table.column(at).combine_chunks(), "user", ReadTally()).drop_null()
+        own = rows.to_ids(table.column(at).combine_chunks(), "user", ReadTally()).drop_null()
     except InputError:  # of a type that holds no ids
         return 0
     return int((ids.lookup(ids.as_ids(own), known) >= 0).sum())

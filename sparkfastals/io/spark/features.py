@@ -12,7 +12,7 @@ from sparkfastals.core import memory
 from sparkfastals.core.distributed import Distributed, Tall
 from sparkfastals.core.locations import Location
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.io import files, formats, read, side, streams
+from sparkfastals.io import columns, files, formats, read, side, streams
 from sparkfastals.io.features.joining import IdColumn
 from sparkfastals.io.features.table import first_ids, in_sample
 from sparkfastals.io.options import Request
@@ -80,7 +80,7 @@ def open_frame(given: Any, column: IdColumn, options: Request, session: Any) -> 
         frame, text = (given, False) if is_spark_frame(given) else _opened(given, options, session)
         if frame is None or (rows := frame.count()) < memory.DISTRIBUTED_ROWS:
             return None
-        names = side.distinct(frame.columns)
+        names = columns.distinct(frame.columns)
         frame = side.with_arrays(frame.toDF(*(f"c{at}" for at in range(len(names)))))
         as_ids = functools.partial(_as_ids, frame, column.role)
 
@@ -157,7 +157,7 @@ def _csv(session: Any, uris: list[str], first: Location, options: Request) -> An
     garbled = f"instr(concat_ws('', {', '.join(cells)}), '\ufffd') > 0"
     if len(frame.columns) != len(names) or not frame.toDF(*cells).where(garbled).isEmpty():
         return None
-    return frame.toDF(*side.distinct(names))
+    return frame.toDF(*columns.distinct(names))
 
 
 def _sampled(share: float, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -168,7 +168,7 @@ def _cleaned(
     names: list[str], role: str, options: Request, text: bool,
     table: pa.Table, tally: ReadTally | None = None,
 ) -> pa.Table:  # fmt: skip
-    columns = [typed_columns.typed(column.combine_chunks()) for column in table.columns]
+    found = [typed_columns.typed(column.combine_chunks()) for column in table.columns]
     if text:
-        columns = [column.cast(pa.binary()).fill_null(b"") for column in columns]
-    return side.cleaned(pa.Table.from_arrays(columns, names), role, options, tally or ReadTally())
+        found = [column.cast(pa.binary()).fill_null(b"") for column in found]
+    return side.cleaned(pa.Table.from_arrays(found, names), role, options, tally or ReadTally())

@@ -1,23 +1,35 @@
-"""Entries from a Spark DataFrame, classic or Connect, by column expressions."""
+"""Entries from a Spark DataFrame, classic or Connect.
 
+Typed columns take only casts. Ids that are text, and times that are numbers, take one job that
+looks for odd ones. Whatever is odd, or needs parsing, is read as a file is (`surveying.py`).
+"""
+
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from sparkfastals.core import ids
-from sparkfastals.core.entries import Naming, SparkEntries, usable_sql
-from sparkfastals.core.roles import IDS, ROLES, Role
+from sparkfastals.core.entries import SparkEntries, usable_sql
+from sparkfastals.core.roles import IDS, ROLES
+from sparkfastals.core.times import DAY
+from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, columns, rows
+from sparkfastals.io import cells, choosing, columns, identifiers, rows, times
 from sparkfastals.io.options import Request
-from sparkfastals.io.spark import times
+from sparkfastals.io.spark.surveying import Batches, Run, Surveyor
 from sparkfastals.io.tables import melt
-from sparkfastals.io.tally import unlabelled
+from sparkfastals.io.tables.typed_columns import typed
+from sparkfastals.io.tally import ReadPart, ReadTally, unlabelled
 
 _TEXT = ("string", "varchar", "char", "binary")
-_BAD = "double('inf')"  # which the engine refuses
 _INTEGERS = ("tinyint", "smallint", "int", "bigint")
 _EXACT = {"float": ids.EXACT[32], "double": ids.EXACT[64]}
+_SECONDS = {
+    "timestamp": "unix_micros({}) / 1e6D",
+    "timestamp_ntz": "timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', {}) / 1e6D",
+    "date": f"unix_date({{}}) * {DAY}D",
+}
 
 
 def is_spark_frame(data: Any) -> bool:
@@ -28,69 +40,112 @@ def is_spark_frame(data: Any) -> bool:
     )
 
 
+def quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
 def read_frame(frame: Any, name: str, options: Request, ordered: bool = False) -> SparkEntries:
     """Select the entries. With `ordered`, the frame's last column is the rows' order."""
-    if frame.isStreaming:
-        raise InputError("The DataFrame is a stream. Pass a batch of it, as in foreachBatch.")
-    fields = frame.schema.fields[: -1 if ordered else None]
-    names = [field.name for field in fields]
-    kinds = [field.dataType.simpleString() for field in fields]
-    # Columns go by position, since their names may repeat or hold dots and backticks.
-    frame = frame.toDF(*(f"c{at}" for at in range(len(fields))), *["order"] * ordered)
-    if options.wide:
-        plan = melt.plan_typed(
-            names, lambda at: kinds[at].startswith((*_TEXT, "date", "timestamp")), options
-        )
-        frame, tally = _melted(frame, plan, kinds, name, options), plan.tally()
-        frame = _narrowed(frame, [kinds[plan.label or 0]])
-        frame = frame if options.ratings else frame.drop("rating")
-    else:
-        choice = columns.choose(names, len(names), options, lambda at: _sample(kinds[at]))
-        found = {"rating": "float(1)"} | {
-            role: _converted(at, kinds[at], role, options) for role, at in choice.places.items()
-        }
-        selected = [f"{found[role]} AS `{role}`" for role in options.roles]
-        selected += [f"c{at} AS {key}" for key, at in choice.carried.items()]
-        frame = frame.selectExpr(*selected, *["`order`"] * ordered)
-        frame, tally = _narrowed(frame, [kinds[at] for at in choice.positions]), choice.tally()
-        if "time" in choice.places:
-            frame = times.finished(frame, kinds[choice.places["time"]], options, tally)
-    tally.close()
-    if options.skip_bad_rows:
-        frame = _without_bad_rows(frame, options)
-    return SparkEntries(frame, tally.describe(name), naming=tally.naming or Naming())
-
-
-def _converted(at: int, kind: str, role: str, options: Request) -> str:
-    return _PARSERS[ROLES[role].parser](f"c{at}", kind, ROLES[role], options)
-
-
-def _sample(kind: str) -> list[str] | None:
-    """What a column's type alone says of its values: None if they may be numbers."""
-    if kind.startswith(("timestamp", "date")):
-        return ["2000-01-01"]
-    return None if kind in (*_INTEGERS, *_EXACT) or kind.startswith(("decimal", *_TEXT)) else []
-
-
-def _melted(frame: Any, plan: melt.WidePlan, kinds: list[str], name: str, options: Request) -> Any:
-    if plan.label is None:
-        raise unlabelled(name)
-    user = _converted(plan.label, kinds[plan.label], "user", options)
-    values = ", ".join(_converted(at, kinds[at], "rating", options) for at in plan.values)
-    items = (_literal(i) if isinstance(i, str) else f"{i}L" for i in plan.items.to_pylist())
-    spread = frame.selectExpr(f"{user} AS `user`", f"posexplode(array({values})) AS (n, rating)")
-    observed = spread.where("rating IS NOT NULL AND NOT isnan(rating)")
-    return observed.selectExpr("`user`", f"array({', '.join(items)})[n] AS item", "rating")
-
-
-def _without_bad_rows(frame: Any, options: Request) -> Any:
-    """Blank the rating of each bad row, so that the engine skips and counts it."""
     from pyspark.sql.functions import expr
 
-    usable = usable_sql(options.roles)
-    if not options.ratings:
-        return frame.where(usable)
-    return frame.withColumn("rating", expr(f"IF({usable}, rating, NULL)"))
+    if frame.isStreaming:
+        raise InputError("The DataFrame is a stream. Pass a batch of it, as in foreachBatch.")
+    top = frame.schema.fields[: -1 if ordered else None]
+    # Columns go by position, since their names may repeat or hold dots and backticks.
+    frame = frame.toDF(*(f"c{at}" for at in range(len(top))), *["order"] * ordered)
+    every = [(at, (), own.dataType) for at, own in enumerate(top)]
+    every += [(at, *inner) for at, _, kind in every for inner in columns.within(kind).items()]
+    names = [".".join([top[at].name, *path]) for at, path, _ in every]
+    sql = [".".join([f"c{at}", *map(quoted, path)]) for at, path, _ in every]
+    kinds = [kind.simpleString() for *_, kind in every]
+    if options.wide:
+        labels = (*_TEXT, "date", "timestamp")
+        plan = melt.plan_typed(names[: len(top)], lambda at: kinds[at].startswith(labels), options)
+        if plan.label is None:
+            raise unlabelled(name)
+        frame = frame.select(*(sql[at] for at in plan.positions))
+        return _surveyed(frame, functools.partial(_melted, plan), options, plan.tally(), name)
+
+    @functools.cache
+    def first_rows() -> list[Any]:
+        shown = ("NULL" if "<" in kind else c for c, kind in zip(sql, kinds, strict=True))
+        with explain_failures():
+            return frame.selectExpr(*(f"CAST({column} AS string)" for column in shown)).head(100)
+
+    def sample(at: int) -> list[str]:
+        return [row[at] for row in first_rows() if not cells.is_blank(row[at] or "")]
+
+    choice = choosing.ColumnChoice(names, len(top), options, sample)
+    options, places = choice.options, choice.places.items()
+    passed = [f"c{at} AS {key}" for key, at in choice.carried.items()] + ["`order`"] * ordered
+    casts = {role: _cast(sql[at], kinds[at], role, options) for role, at in places}
+    odd = " OR ".join(filter(None, (_odd(sql[at], kinds[at], role) for role, at in places)))
+    with explain_failures():
+        plain = all(casts.values()) and not (odd and frame.where(odd).count())
+    if not plain:
+        frame = frame.selectExpr(*(f"{sql[at]} AS `{role}`" for role, at in places), *passed)
+        return _surveyed(frame, _cleaned, options, choice.tally, name)
+    choice.tally.close()
+    selected = (f"{casts.get(role, 'float(1)')} AS `{role}`" for role in options.roles)
+    frame = frame.selectExpr(*selected, *passed)
+    if options.skip_bad_rows and options.ratings:  # the engine then skips and counts those
+        frame = frame.withColumn("rating", expr(f"IF({usable_sql(options.roles)}, rating, NULL)"))
+    elif options.skip_bad_rows:
+        frame = frame.where(usable_sql(options.roles))
+    return SparkEntries(frame, choice.tally.describe(name), naming=choice.tally.naming)
+
+
+def _surveyed(frame: Any, read: Any, options: Request, tally: ReadTally, name: str) -> SparkEntries:
+    surveyor = Surveyor(functools.partial(_one_run, functools.partial(read, options)), options)
+    with explain_failures():
+        return surveyor.entries(frame, surveyor.survey(frame), tally, name, {})
+
+
+def _one_run(read: Callable[..., ReadPart], batches: Batches) -> Iterator[tuple[Run, Any]]:
+    yield (0, 0), map(read, batches)
+
+
+def _cleaned(options: Request, batch: Any) -> ReadPart:
+    given = zip(batch.schema.names, batch.columns, strict=True)
+    return rows.clean({key: typed(one) if key in ROLES else one for key, one in given}, options)
+
+
+def _melted(plan: melt.WidePlan, options: Request, batch: Any) -> ReadPart:
+    return plan.melt(list(map(typed, batch.columns)), 0, options)
+
+
+def _cast(column: str, kind: str, role: str, options: Request) -> str | None:
+    """What `rows.clean` makes of a column that is not `_odd`. None where SQL cannot do that."""
+    if role in IDS:
+        return None if _is_long(kind) else id_expression(column, kind, role)
+    if kind.startswith(_TEXT) or (role == "rating" and options.event_values):
+        return None
+    if role == "time" and kind in _SECONDS:
+        return _SECONDS[kind].format(column)
+    if kind not in (*_INTEGERS, *_EXACT, "boolean", "void") and not kind.startswith("decimal"):
+        raise rows.wrong_type(role, kind)
+    kind = "float" if kind == "float" and role != "time" else "double"
+    column = f"CAST({column} AS {kind})"
+    if role == "time":
+        cases = (f"WHEN abs({column}) >= {s}D THEN {column} / {p}D" for s, p in times.EPOCH_UNITS)
+        return f"CASE {' '.join(cases)} ELSE {column} END"
+    for number in rows.missing_numbers(options.missing if ROLES[role].may_be_blank else ()):
+        column = f"nullif({column}, {kind}('{number}'))"
+    return column
+
+
+def _odd(column: str, kind: str, role: str) -> str:
+    """A condition for a value whose meaning depends on the rest of its column."""
+    if role == "time" and kind not in _SECONDS:
+        time, (low, high) = f"CAST({column} AS double)", times.STAMPS
+        return f"abs({time}) < {times.SMALL}D AND {time} != 0 OR {time} BETWEEN {low}D AND {high}D"
+    if role not in IDS or not kind.startswith(_TEXT):
+        return ""
+    text, words = id_expression(column, kind, role), ", ".join(map(_literal, identifiers.NO_ID))
+    return (
+        f"octet_length({text}) < {identifiers.LONG} AND lower({text}) IN ({words}) OR "
+        f"contains({text}, '.') AND {text} RLIKE {_literal(f'^(?:{identifiers.FLOAT})$')}"
+    )
 
 
 def id_expression(column: str, kind: str, role: str) -> str:
@@ -121,54 +176,6 @@ def _is_long(kind: str) -> bool:
     """Whether this is a decimal type with more whole digits than bigint always holds."""
     sizes = re.fullmatch(r"decimal\((\d+),(\d+)\)", kind)
     return bool(sizes and int(sizes[1]) - int(sizes[2]) > 18)
-
-
-def _narrowed(frame: Any, kinds: list[str]) -> Any:
-    """Make integers of the ids from a long decimal type, if a job shows that they all fit."""
-    from pyspark.sql.functions import col
-
-    for role in (role for role, kind in zip(IDS, kinds, strict=False) if _is_long(kind)):
-        if frame.where(f"`{role}` IS NOT NULL AND try_cast(`{role}` AS bigint) IS NULL").isEmpty():
-            frame = frame.withColumn(role, col(role).cast("bigint"))
-    return frame
-
-
-def _number(column: str, kind: str, role: Role, options: Request) -> str:
-    """The twin of `rows.to_ratings`."""
-    missing = options.missing if role.may_be_blank else ()
-    if kind.startswith(_TEXT):
-        column = _parsed(column, options.decimal, missing)
-    elif kind in (*_INTEGERS, "boolean", "void") or kind.startswith("decimal"):
-        column = f"CAST({column} AS double)"
-    elif kind not in _EXACT:
-        raise rows.wrong_type(role.name, kind)
-    for number in rows.missing_numbers(missing):
-        column = f"nullif({column}, {'float' if kind == 'float' else 'double'}('{number}'))"
-    return column
-
-
-_PARSERS = {
-    "id": lambda column, kind, role, options: id_expression(column, kind, role.name),
-    "number": _number,
-    "time": lambda column, kind, role, options: times.expression(column, kind),
-}
-
-
-def _parsed(column: str, decimal: str | None, missing: Sequence[str | float]) -> str:
-    """The twin of `cells.to_numbers`."""
-    text = f"replace(trim(CAST({column} AS string)), '−', '-')"
-    words = [*cells.NO_VALUE, *(str(word).lower() for word in missing)]
-    cases = [
-        f"WHEN {column} IS NULL OR lower({text}) IN ({', '.join(map(_literal, words))}) THEN NULL"
-    ]
-    if decimal is None:  # which would put each 12.500 in doubt, and only a job could tell
-        cases.append(f"WHEN {text} RLIKE '^[^.,]*([.][0-9]{{3}}){{2,}}$' THEN {_BAD}")
-    for pattern, mark, groups in cells.readings(decimal):
-        number = _BAD
-        if mark:
-            number = f"try_cast(translate({text}, {_literal(mark + groups)}, '.') AS double)"
-        cases.append(f"WHEN {text} RLIKE {_literal(f'^(?:{pattern})$')} THEN {number}")
-    return f"CASE {' '.join(cases)} ELSE {_BAD} END"
 
 
 def _literal(text: str) -> str:

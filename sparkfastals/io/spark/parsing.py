@@ -1,37 +1,33 @@
-"""Files on Spark's executors, parsed there by the very code that parses them in process.
+"""Files for `surveying.py` to read on Spark's executors.
 
 Spark only carries the bytes, in one of three ways:
 
 - *whole*: a small file, or one that is not made of lines, is one binary value;
 - *split*: a large file whose rows stand alone is cut by Spark into runs of lines, for many tasks;
 - *serial*: any other large file goes as one run of lines, to one task.
-
-One job surveys the runs: it counts their lines and rows, finds bad rows and sees whether the ids
-are integers. The DataFrame that is returned then parses them again, into those types.
 """
 
 import functools
 import itertools
-import pickle
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkfastals.core.entries import Naming, SparkEntries
-from sparkfastals.core.roles import IDS, ROLES
+from sparkfastals.core.entries import SparkEntries
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, formats, packing, rows, streams, times
+from sparkfastals.io import cells, formats, packing, streams
 from sparkfastals.io.options import Request
+from sparkfastals.io.spark.surveying import Batches, Run, Surveyor
 from sparkfastals.io.streams import Stream
-from sparkfastals.io.tally import NOTHING, ReadPart, ReadTally, checked
+from sparkfastals.io.tables import typed_columns
+from sparkfastals.io.tally import NOTHING, ReadPart, ReadTally
 from sparkfastals.io.text.base import TextFormat
 
 FILE_KEY = "xxhash64(_metadata.file_path)"  # cheaper to send with each line than the path
-ROW_BITS = 40  # of `order`; the bits above them number the files, or their splits
 SMALL_FILE = 8 << 20  # bytes
 MAX_WHOLE = 2_000_000_000  # a JVM array holds little more
 _UNSPLIT = (".zip", ".npy", ".npz", ".xz", ".zst", ".parquet", ".xlsx", ".xlsm")
@@ -64,17 +60,6 @@ class _Stretch(NamedTuple):
     content: bytes
 
 
-@dataclass
-class _RunReport:
-    """What the survey learns of one run."""
-
-    run: tuple[int, int]  # the file's key, and the split's offset
-    summary: ReadPart = field(default_factory=lambda: ReadPart(NOTHING))
-    count: int = 0
-    kinds: set[pa.Schema] = field(default_factory=set)
-    error: str = ""
-
-
 @dataclass(frozen=True)
 class _FileParser:
     files: dict[int, File]
@@ -82,10 +67,8 @@ class _FileParser:
     splitter: TextFormat | None  # set up from the first large file
     serial: frozenset[int]
 
-    def runs(
-        self, batches: Iterable[pa.RecordBatch]
-    ) -> Iterator[tuple[tuple[int, int], Iterator[ReadPart]]]:
-        def run_of(piece: _Stretch) -> tuple[int, int]:
+    def runs(self, batches: Batches) -> Iterator[tuple[Run, Iterator[ReadPart]]]:
+        def run_of(piece: _Stretch) -> Run:
             return piece.key, _SERIAL if piece.key in self.serial else piece.offset
 
         for (key, offset), pieces in itertools.groupby(_pieces(batches), run_of):
@@ -95,7 +78,8 @@ class _FileParser:
     def _read(self, key: int, offset: int, stream: Stream) -> Iterator[ReadPart]:
         file = self.files[key]
         if offset < 0 or self.splitter is None:
-            yield from formats.read(stream, file.name, self.options, file.partition, False)
+            readers = typed_columns.read, functools.partial(formats.entries, threads=False)
+            yield from formats.read(stream, file.name, self.options, file.partition, *readers)
             return
         with formats.naming(file.name):
             stream = streams.to_utf8(stream, self.options.encoding)
@@ -108,45 +92,6 @@ class _FileParser:
             else:
                 yield from own.read(stream, False)
 
-    def survey(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for run, parts in self.runs(batches):
-            report = _RunReport(run)
-            try:
-                self._summarise(parts, report)
-            except InputError as error:
-                report.error = str(error)
-            yield pa.record_batch([pa.array([pickle.dumps(report)])], names=["report"])
-
-    def _summarise(self, parts: Iterable[ReadPart], report: _RunReport) -> None:
-        summary = report.summary
-        for part in parts:
-            summary.tally.add(part.tally)
-            summary.spans_lines |= part.spans_lines and report.run[1] >= 0
-            if part.fault and not summary.fault:
-                summary.fault = replace(part.fault, row=summary.lines + part.fault.row)
-                summary.unit = part.unit
-            if summary.spans_lines or (summary.fault and not self.options.skip_bad_rows):
-                return
-            summary.lines += part.lines
-            if len(part.table):
-                report.count += len(part.table)
-                report.kinds.add(part.table.schema)
-
-    def entries(
-        self,
-        schema: pa.Schema,
-        numbers: dict[tuple[int, int], int],
-        clues: times.Clues,
-        batches: Iterable[pa.RecordBatch],
-    ) -> Iterator[pa.RecordBatch]:
-        for run, parts in self.runs(batches):
-            done = numbers[run] << ROW_BITS
-            for table in (part.table for part in parts if len(part.table)):
-                order = cells.wrap(np.arange(done, done + len(table), dtype=np.int64))
-                table = times.settled(table.select(schema.names), clues).cast(schema)
-                yield from table.append_column("order", order).to_batches(1 << 17)
-                done += len(table)
-
 
 def _in_order(pieces: Iterable[_Stretch]) -> Iterator[bytes]:
     last = _WHOLE
@@ -157,7 +102,7 @@ def _in_order(pieces: Iterable[_Stretch]) -> Iterator[bytes]:
         yield piece.content
 
 
-def _pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[_Stretch]:
+def _pieces(batches: Batches) -> Iterator[_Stretch]:
     """Batches of (key, offset, bytes) as stretches of one split, with line breaks put back."""
     for batch in (batch for batch in batches if batch.num_rows):
         keys, offsets = (column.to_numpy() for column in batch.columns[:2])
@@ -214,10 +159,7 @@ def _carry(session: Any, found: FileSet, large: set[int], serial: set[int]) -> A
     return functools.reduce(lambda a, b: a.union(b), frames).toDF("key", "start", "content")
 
 
-def _survey(
-    session: Any, found: FileSet, options: Request
-) -> tuple[_FileParser, Any, list[_RunReport]]:
-    """Choose how to carry each file, and report on the runs, in the files' order."""
+def read(session: Any, found: FileSet, name: str, options: Request) -> SparkEntries:
     by_key = {file.key: file for file in found.files}
     large, splitter = [file for file in found.files if file.size > SMALL_FILE], None
     if large and (lines := _head(session, large[0], options)) is not None:
@@ -226,54 +168,12 @@ def _survey(
     lined = {file.key for file in large if splitter and not file.name.endswith(_UNSPLIT)}
     serial = set() if splitter and splitter.layout else set(lined)
     while True:
-        job = _FileParser(by_key, options, splitter, frozenset(serial))
-        carried = _carry(session, found, lined, serial)
-        surveyed = carried.mapInArrow(job.survey, "report binary").collect()
-        reports = [pickle.loads(row[0]) for row in surveyed]
+        surveyor = Surveyor(_FileParser(by_key, options, splitter, frozenset(serial)).runs, options)
+        reports = surveyor.survey(carried := _carry(session, found, lined, serial))
         if not (unsplittable := {r.run[0] for r in reports if r.summary.spans_lines}):
             break
         serial |= unsplittable
     position = {key: at for at, key in enumerate(by_key)}
-    return job, carried, sorted(reports, key=lambda r: (position[r.run[0]], r.run[1]))
-
-
-def read(session: Any, found: FileSet, name: str, options: Request) -> SparkEntries:
-    job, carried, reports = _survey(session, found, options)
-    tally = _account(reports, job)
-    tally.close()
-    schemas = {schema for report in reports for schema in report.kinds}
-    rows.check_same_columns(schemas)
-    names = min((schema.names for schema in schemas), default=options.roles)
-    schema = pa.schema((name, _spark_type(name, schemas)) for name in names)
-    declared = "".join(f"`{c.name}` {str(c.type).replace('int64', 'bigint')}, " for c in schema)
-    numbers = {report.run: at for at, report in enumerate(reports)}
-    parse = functools.partial(job.entries, schema, numbers, tally.clues)
-    frame = carried.mapInArrow(parse, declared + "`order` bigint")
-    count = sum(report.count for report in reports)
-    return SparkEntries(frame, tally.describe(name), count, tally.naming or Naming())
-
-
-def _spark_type(role: str, schemas: set[pa.Schema]) -> pa.DataType:
-    """A type that Spark has, and that holds this column of every run."""
-    kinds = {schema.field(role).type for schema in schemas}
-    if role in ROLES and role not in IDS:
-        return pa.float32() if kinds == {pa.float32()} else pa.float64()
-    whole = all(map(pa.types.is_integer, kinds)) and pa.uint64() not in kinds
-    return pa.int64() if whole else pa.string()
-
-
-def _account(reports: list[_RunReport], job: _FileParser) -> ReadTally:
-    """Raise the error that reading the files in order would have met first, or sum the tallies."""
-
-    def summaries(runs: Iterable[_RunReport]) -> Iterator[ReadPart]:
-        for report in runs:
-            yield report.summary
-            if report.error:
-                raise InputError(report.error)
-
-    tally = ReadTally()
-    for key, runs in itertools.groupby(reports, lambda report: report.run[0]):
-        name, alone = job.files[key].name, len(job.files) == 1
-        for part in checked(summaries(runs), name, job.options, alone):
-            tally.add(part.tally)
-    return tally
+    reports.sort(key=lambda report: (position[report.run[0]], report.run[1]))
+    names = {key: file.name for key, file in by_key.items()}
+    return surveyor.entries(carried, reports, ReadTally(), name, names)

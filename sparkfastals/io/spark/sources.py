@@ -17,11 +17,12 @@ from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.locations import Location, locate, redact
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, columns, files, packing
+from sparkfastals.io import cells, choosing, files, packing
 from sparkfastals.io.options import Request
 from sparkfastals.io.spark import parsing
-from sparkfastals.io.spark.frames import read_frame
-from sparkfastals.io.spark.parsing import FILE_KEY, ROW_BITS, File, FileSet
+from sparkfastals.io.spark.frames import quoted, read_frame
+from sparkfastals.io.spark.parsing import FILE_KEY, File, FileSet
+from sparkfastals.io.spark.surveying import ROW_BITS
 from sparkfastals.io.tally import describe_files
 
 _TABLE = re.compile(r"(\w+|`[^`/]+`)(\.(\w+|`[^`/]+`)){0,2}")
@@ -172,9 +173,8 @@ def _has_delta_log(session: Any, path: str, found: list[File]) -> bool:
 
 
 def _read_delta(session: Any, uri: str, name: str, options: Request) -> SparkEntries:
-    with failures(
-        f"read the Delta table {name}", "Add Delta Lake to the session, or export it to Parquet."
-    ):
+    remedy = "Add Delta Lake to the session, or export it to Parquet."
+    with failures(f"read the Delta table {name}", remedy):
         return read_frame(session.read.format("delta").load(uri), name, options)
 
 
@@ -188,9 +188,10 @@ def _read_parquet(session: Any, found: FileSet, name: str, options: Request) -> 
     except Exception:
         return None
     keys = [key for key in found.files[0].partition if key not in stored]
-    if keys:
-        choice = columns.choose(stored + keys, len(stored + keys), options, lambda _: None)
-        keys = keys if max(choice.positions) >= len(stored) or options.whole else []
+    if keys and not (options.whole or options.event_values):
+        with contextlib.suppress(InputError):  # which `read_frame` will raise, if it still holds
+            choice = choosing.ColumnChoice(stored + keys, len(stored + keys), options, lambda _: [])
+            keys = keys if max(choice.positions) >= len(stored) else []
     ordered = not options.ratings or options.duplicates == "last"
     if not keys and not ordered:
         return read_frame(frame, name, options)
@@ -199,7 +200,7 @@ def _read_parquet(session: Any, found: FileSet, name: str, options: Request) -> 
     if keys or len(found.files) > 1:
         frame = frame.join(_file_facts(session, found.files, keys).hint("broadcast"), "__file")
         order = f"shiftleft(__number, {ROW_BITS}) + __row"
-    selected = [col("`" + column.replace("`", "``") + "`") for column in stored]
+    selected = [col(quoted(column)) for column in stored]
     selected += [col(f"__{at}").alias(key) for at, key in enumerate(keys)]
     frame = frame.select(*selected, expr(order))
     return read_frame(frame, name, options, ordered=True)
@@ -209,15 +210,11 @@ def _file_facts(session: Any, found: list[File], keys: list[str]) -> Any:
     """Each file's number and partition values. Spark's own typing would read `user=007` as 7."""
     from pyspark.sql.functions import from_json, lit
 
-    facts = {"__file": [file.key for file in found], "__number": list(range(len(found)))}
-    fields = ["__file: bigint", "__number: bigint"]
+    records: list[Any] = [{"__file": file.key, "__number": at} for at, file in enumerate(found)]
+    fields = "__file: bigint, __number: bigint"
     for at, key in enumerate(keys):
-        texts = pa.array([file.partition.get(key) for file in found], pa.string())
-        values = cells.integers_or_text(texts)
-        facts[f"__{at}"] = values.to_pylist()
-        fields.append(f"__{at}: {'bigint' if values.type == pa.int64() else 'string'}")
-    records = [
-        dict(zip(facts, values, strict=True)) for values in zip(*facts.values(), strict=True)
-    ]
-    parsed = from_json(lit(json.dumps(records)), f"array<struct<{', '.join(fields)}>>")
+        values = cells.integers_or_text(pa.array([file.partition.get(key) for file in found]))
+        records = [r | {f"__{at}": v} for r, v in zip(records, values.to_pylist(), strict=True)]
+        fields += f", __{at}: {'bigint' if values.type == pa.int64() else 'string'}"
+    parsed = from_json(lit(json.dumps(records)), f"array<struct<{fields}>>")
     return session.range(1).select(parsed.alias("facts")).selectExpr("inline(facts)")

@@ -32,7 +32,7 @@ def read_array(array: np.ndarray, options: Request) -> Iterator[ReadPart]:
     step = max(1, _CELLS_A_STEP // max(array.shape[1], 1))
     index = np.int32 if max(array.shape) < 2**31 else np.int64
     for start in range(0, array.shape[0] if array.size else 0, step):
-        block = to_floats(array[start : start + step], options)
+        block = to_floats(array[start : start + step], options.of_cells(array.dtype == bool))
         users, items = np.nonzero(~np.isnan(block))
         values = block[users, items]
         yield _part((users + start).astype(index), items.astype(index), values, options)
@@ -130,29 +130,25 @@ def read_npz(file: Any, options: Request) -> Iterator[ReadPart]:
     """One matrix, vectors named like columns, or what `scipy.sparse.save_npz` wrote."""
     named = load_npz(file)
     if {"format", "shape", "data"} <= named.keys():
-        options.refuse_extras("A matrix")
-        users, items = _coordinates(named)
-        yield ReadPart(NOTHING, ReadTally(_POSITIONS))
-        yield _part(users, items, to_floats(named["data"], options), options)
+        yield from read_sparse(_sparse(named), options)
     elif len(named) == 1:
         yield from read_array(next(iter(named.values())), options)
     else:
         yield from typed_columns.read(named_columns(named), options)
 
 
-def _coordinates(named: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    layout, count = named["format"].astype(str).item(), len(named["data"])
+def _sparse(named: dict[str, np.ndarray]) -> Any:
+    import scipy.sparse
+
+    layout, shape = named["format"].astype(str).item(), tuple(named["shape"])
     if layout == "coo":
-        users, items = named["coords"] if "coords" in named else (named["row"], named["col"])
-    elif layout in ("csr", "csc"):
-        lengths: Any = np.diff(named["indptr"].astype(np.int64))
-        if (lengths < 0).any() or (lengths > count).any() or lengths.sum() != count:
-            raise ValueError("its index pointers do not match its values")
-        major = np.repeat(np.arange(len(lengths)), lengths)
-        users, items = (major, named["indices"])[:: 1 if layout == "csr" else -1]
-    else:
+        places = named["coords"] if "coords" in named else (named["row"], named["col"])
+        return scipy.sparse.coo_matrix((named["data"], tuple(places)), shape)
+    if layout not in ("csr", "csc"):
         raise InputError(f"it is a sparse matrix of format {layout!r}. Save its tocsr() instead.")
-    for places, size in zip((users, items), named["shape"], strict=True):
-        if places.shape != named["data"].shape or ((places < 0) | (places >= size)).any():
-            raise ValueError("its indices do not fit its shape")
-    return users, items
+    parts = (named[name].copy() for name in ("data", "indices", "indptr"))
+    matrix = getattr(scipy.sparse, f"{layout}_matrix")(tuple(parts), shape)
+    matrix.check_format()
+    if matrix.nnz != len(named["data"]) or (np.diff(matrix.indptr) < 0).any():
+        raise ValueError("its index pointers do not match its values")
+    return matrix

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from sparkfastals.core import ids
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, columns, rows
+from sparkfastals.io import cells, columns, identifiers, rows
 from sparkfastals.io.options import Request
 from sparkfastals.io.tally import NOTHING, Fault, Order, ReadPart, ReadTally, totals_note
 from sparkfastals.io.text import delimited
@@ -30,7 +30,6 @@ class WidePlan:
     decimal: str | None = None
     note: str = field(default="", compare=False)
     levels: tuple[int, ...] = ()  # of a pandas index, after the one that is `label`
-    floats: bool = False  # a text file's labels are written like 7.0
 
     @property
     def positions(self) -> tuple[int, ...]:
@@ -45,9 +44,8 @@ class WidePlan:
         if self.names is None:
             return cells.wrap(np.arange(len(self.values)))
         labels = cells.unprotect(pa.array([self.names[at] for at in self.values], pa.string()))
-        if cells.are_whole_floats(labels.to_pylist()):
-            labels = cells.drop_point(labels)
-        return cells.integers_or_text(labels)
+        whole = cells.to_integers(identifiers.without_floats(labels))
+        return labels if whole is None else whole
 
     def tally(self) -> ReadTally:
         users = "row number" if self.label is None else f"column {self.called(self.label)}"
@@ -58,7 +56,6 @@ class WidePlan:
             notes=[
                 self.note,
                 self._odd_columns(),
-                rows.float_ids_note(0) * self.floats,
                 totals_note([self.names[self.values[-1]]] if self.names else [], "column"),
             ],
             numbers_rows=self.label is None,
@@ -98,7 +95,7 @@ class WidePlan:
     def users(self, given: Sequence[pa.Array], tally: ReadTally) -> pa.Array:
         """The rows' labels as ids, from the columns at `positions`."""
         label, *levels = given[len(self.values) :]
-        users = rows.to_ids(cells.drop_point(label) if self.floats else label, "user", tally)
+        users = rows.to_ids(label, "user", tally)
         if levels:
             found = [users, *(rows.to_ids(level, "user", tally) for level in levels)]
             users = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in found), ids.LEVELS)
@@ -108,7 +105,7 @@ class WidePlan:
 
     def melt(self, given: Sequence[pa.Array], done: int, options: Request) -> ReadPart:
         """The entries of some rows, of which `done` came before."""
-        matrix, good, part = self.matrix(given, options)
+        matrix, good, part = self.matrix(given, options.of_cells(given[0].type == pa.bool_()))
         seen = ~np.isnan(matrix) & good[:, None]
         if self.label is None:
             users = cells.wrap(np.arange(done, done + len(matrix)))
@@ -125,8 +122,9 @@ class WidePlan:
         row, column = np.nonzero(seen)
         found = [users.take(row), self.items.take(column), cells.wrap(matrix[row, column])]
         part.table = pa.table(found, ["user", "item", "rating"]).select(options.roles)
-        if self.label is not None and given[-1].type == pa.binary():
-            part.table = rows.with_integer_ids(part.table)
+        part.table = identifiers.noted(
+            part.table, "user", part.tally, given[-1].type == pa.binary()
+        )
         return part
 
 
@@ -208,8 +206,7 @@ def plan_text(dialect: Dialect, options: Request) -> WidePlan:
             )
         values = tuple(at for at in values if dialect.names[at]) or values
     decimal = cells.decimal_mark([row[at] for row in dialect.sample for at in values[:200]])
-    floats = plan.label is not None and cells.are_whole_floats(dialect.column(plan.label))
-    return replace(plan, values=values, decimal=decimal, floats=floats)
+    return replace(plan, values=values, decimal=decimal)
 
 
 class WideText(TextFormat):

@@ -1,5 +1,6 @@
 """Entries from typed columns: Arrow tables, pandas DataFrames and Parquet files."""
 
+import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +10,14 @@ import pyarrow as pa
 
 from sparkfastals.core import ids
 from sparkfastals.core.memory import refuse_beyond_memory
-from sparkfastals.io import cells, columns, rows
+from sparkfastals.io import cells, choosing, columns, rows
 from sparkfastals.io.options import Request
 from sparkfastals.io.tables import melt
 from sparkfastals.io.tally import NOTHING, ReadPart
 
 _ROWS_A_BATCH = 1 << 20
 _CELLS_A_BATCH = 1 << 22
+Address = tuple[int, columns.Path]  # a column, and a path into it
 
 
 @dataclass(frozen=True)
@@ -24,22 +26,30 @@ class Columns:
 
     names: list[str]
     is_text: Callable[[int], bool]
-    fetch: Callable[[Sequence[int]], Iterable[pa.Table]]
+    fetch: Callable[[list[Address], int | None], Iterable[list[Any]]]  # all rows, or so many
+    nested: list[Address]  # which have the positions after those of the columns
     index: tuple[int, ...] = ()  # the columns that were a pandas index
     metadata: dict[str, Any] | None = None  # what pandas stored with a Parquet file
-    head: Callable[[int], Any] | None = None  # a column's first values, where fetching is slow
 
-    def batches(self, positions: Sequence[int], raw: bool = False) -> Iterator[list[pa.Array]]:
+    def batches(
+        self, positions: Sequence[int], raw: bool = False, first: int | None = None
+    ) -> Iterator[list[pa.Array]]:
         size = min(_ROWS_A_BATCH, max(1024, _CELLS_A_BATCH // len(positions)))
-        for table in self.fetch(positions):
-            for batch in table.to_batches(size):
+        width = len(self.names)
+        addresses = [(at, ()) if at < width else self.nested[at - width] for at in positions]
+        for found in self.fetch(addresses, first):
+            for batch in pa.Table.from_arrays(found, [""] * len(found)).to_batches(size):
                 yield [column if raw else typed(column) for column in batch.columns]
 
     def sample(self, at: int) -> list[str]:
-        first = self.head(at) if self.head else None
-        if first is None:
-            first = next(self.batches([at], raw=True), [pa.nulls(0)])[0]
-        return [str(value) for value in typed(first[:100]).drop_null().to_pylist()]
+        with contextlib.suppress(ValueError, TypeError, OverflowError, NotImplementedError):
+            values = next(self.batches([at], first=100), [pa.nulls(0)])[0].to_pylist()
+            return [text for value in values if not cells.is_blank(text := str(value))]
+        return []  # that is a fault only if the column is needed, and is then reported
+
+
+def _nested(kinds: Sequence[pa.DataType]) -> list[Address]:
+    return [(at, path) for at, kind in enumerate(kinds) for path in columns.within(kind)]
 
 
 def typed(column: pa.Array) -> pa.Array:
@@ -58,15 +68,18 @@ def read(source: Columns, options: Request) -> Iterator[ReadPart]:
             yield plan.melt(batch, done, options)
             done += len(batch[0])
     else:
-        choice = columns.choose(source.names, len(source.names), options, source.sample)
-        yield ReadPart(NOTHING, choice.tally())
+        paths = [".".join(map(str, (source.names[at], *path))) for at, path in source.nested]
+        choice = choosing.ColumnChoice(
+            source.names + paths, len(source.names), options, source.sample
+        )
+        yield ReadPart(NOTHING, choice.tally)
         places, done = choice.places | choice.carried, 0
         for batch in source.batches(list(places.values()), raw=True):
             given = dict(zip(places, batch, strict=True))
             given |= {role: typed(given[role]) for role in choice.places}
             if options.whole == "rows":
                 given["order"] = cells.wrap(np.arange(done, done := done + len(batch[0])))
-            yield rows.clean(given, options)
+            yield rows.clean(given, choice.options)
 
 
 def _holds_text(kind: pa.DataType) -> bool:
@@ -76,9 +89,11 @@ def _holds_text(kind: pa.DataType) -> bool:
 
 def from_arrow(table: pa.Table) -> Columns:
     kinds = table.schema.types
-    return Columns(
-        table.column_names, lambda at: _holds_text(kinds[at]), lambda at: [table.select(at)]
-    )
+
+    def fetch(addresses: list[Address], first: int | None) -> list[list[Any]]:
+        return [[columns.at_path(table.column(at)[:first], path) for at, path in addresses]]
+
+    return Columns(table.column_names, lambda at: _holds_text(kinds[at]), fetch, _nested(kinds))
 
 
 def from_pandas(frame: Any) -> Columns:
@@ -88,29 +103,24 @@ def from_pandas(frame: Any) -> Columns:
     levels = [at for at, name in enumerate(index.names) if name is None or str(name) not in names]
     if index.names == [None] and index.equals(frame.iloc[:, :0].reset_index(drop=True).index):
         levels = []
-    width = len(names)
+    width, labels = len(names), list(map(index.get_level_values, levels))
     names += ["" if index.names[at] is None else str(index.names[at]) for at in levels]
 
-    def array(at: int) -> pa.Array | pa.ChunkedArray:
-        series = frame.iloc[:, at] if at < width else index.get_level_values(levels[at - width])
-        return _from_series(series)
+    def array(at: int, path: columns.Path = (), first: int | None = None) -> Any:
+        found = frame.iloc[:first, at] if at < width else labels[at - width][:first]
+        found = found.array.to_dense() if hasattr(found.dtype, "fill_value") else found
+        for key in path:
+            found = [cell.get(key) if isinstance(cell, dict) else None for cell in found]
+        return ids.from_python(found)
 
-    def fetch(positions: Sequence[int]) -> list[pa.Table]:
-        return [pa.Table.from_arrays(list(map(array, positions)), [names[at] for at in positions])]
+    def fetch(addresses: list[Address], first: int | None) -> list[list[Any]]:
+        return [[array(*address, first) for address in addresses]]
 
-    def is_text(at: int) -> bool:
-        return _holds_text(array(at).type)
-
-    def head(at: int) -> pa.Array | None:
-        first = _from_series(frame.iloc[:100, at]) if at < width else None
-        return first.combine_chunks() if isinstance(first, pa.ChunkedArray) else first
-
-    return Columns(names, is_text, fetch, tuple(range(width, len(names))), head=head)
-
-
-def _from_series(series: Any) -> pa.Array | pa.ChunkedArray:
-    sparse = hasattr(series.dtype, "fill_value")
-    return ids.from_python(series.array.to_dense() if sparse else series)
+    objects = [at for at, kind in enumerate(frame.dtypes) if kind == np.dtype(object)]
+    records = ((at, c) for at in objects for c in frame.iloc[:1000, at] if isinstance(c, dict))
+    nested = {(at, path): 0 for at, cell in records for path in columns.within(cell)}
+    levels_at = tuple(range(width, len(names)))
+    return Columns(names, lambda at: _holds_text(array(at).type), fetch, list(nested), levels_at)
 
 
 def from_parquet(file: Any, partition: dict[str, str | None]) -> Columns:
@@ -124,30 +134,25 @@ def from_parquet(file: Any, partition: dict[str, str | None]) -> Columns:
     index, counted = _pandas_index(reader.schema_arrow)
     names = stored + [name for name in (*partition, *index) if name and name not in stored]
 
-    def column(name: str, group: pa.Table, start: int, count: int) -> pa.Array | pa.ChunkedArray:
+    def column(name: str, group: Any, start: int) -> Any:
         if name in stored:
             return group[name]
         if name in partition:
-            return pa.repeat(_partition_value(partition[name]), count)
-        return cells.wrap(counted.start + counted.step * np.arange(start, start + count))
+            return pa.repeat(cells.integers_or_text(pa.array([partition[name]]))[0], len(group))
+        return cells.wrap(counted.start + counted.step * np.arange(start, start + len(group)))
 
-    def fetch(positions: Sequence[int]) -> Iterator[pa.Table]:
-        wanted, start = [names[at] for at in positions], 0
-        for number in range(reader.num_row_groups):
-            group = reader.read_row_group(number, [name for name in stored if name in wanted])
-            count = reader.metadata.row_group(number).num_rows
-            yield pa.Table.from_arrays([column(n, group, start, count) for n in wanted], wanted)
-            start += count
+    def fetch(addresses: list[Address], first: int | None) -> Iterator[list[Any]]:
+        wanted, start = [stored[at] for at in dict(addresses) if at < len(stored)], 0
+        groups = (reader.read_row_group(n, wanted) for n in range(reader.num_row_groups))
+        for group in reader.iter_batches(first, columns=wanted) if first else groups:
+            yield [columns.at_path(column(names[at], group, start), path) for at, path in addresses]
+            start += len(group)
 
     def is_text(at: int) -> bool:
         return at >= len(stored) or _holds_text(kinds[at])
 
-    def head(at: int) -> pa.Array | None:
-        batches = reader.iter_batches(100, columns=[names[at]]) if at < len(stored) else ()
-        return next((batch.column(0) for batch in batches), None)
-
-    levels = tuple(map(names.index, index))
-    return Columns(names, is_text, fetch, levels, reader.schema_arrow.pandas_metadata, head)
+    levels, metadata = tuple(map(names.index, index)), reader.schema_arrow.pandas_metadata
+    return Columns(names, is_text, fetch, _nested(kinds), levels, metadata)
 
 
 def _pandas_index(schema: pa.Schema) -> tuple[list[str], range]:
@@ -159,9 +164,3 @@ def _pandas_index(schema: pa.Schema) -> tuple[list[str], range]:
     if first["name"] is None and (counted.start, counted.step) == (0, 1):
         return [], counted
     return [str(first["name"] or "__index_level_0__")], counted
-
-
-def _partition_value(text: str | None) -> pa.Scalar:
-    if text is None:
-        return pa.scalar(None, pa.int64())
-    return cells.integers_or_text(pa.array([text]))[0]

@@ -6,10 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
-from sparkfastals.core.roles import IDS, ROLES
+from sparkfastals.core.roles import ROLES
 from sparkfastals.core.threads import parallel_map, thread_count
-from sparkfastals.errors import InputError
-from sparkfastals.io import cells, columns, rows, streams
+from sparkfastals.io import cells, choosing, columns, rows, streams
 from sparkfastals.io.options import Request
 from sparkfastals.io.tally import NOTHING, Order, ReadPart, ReadTally, totals_note
 from sparkfastals.io.text import delimited
@@ -78,32 +77,28 @@ class LongText(TextFormat):
     """Delimited text with a user, an item and a rating on each row."""
 
     def __init__(self, lines: list[str], options: Request) -> None:
-        self.options = options
         self.dialect = dialect = sniff(lines, options, 2 + options.needs_values)
-        choice = columns.choose(dialect.names, dialect.width, options, dialect.column)
-        _refuse_doubtful(dialect, choice)
+        choice = choosing.ColumnChoice(dialect.names, dialect.width, options, dialect.column)
+        self.options, self.tally = choice.options, choice.tally
         self.positions, self.roles = choice.positions, list(choice.places)
         numbers = (at for role, at in choice.places.items() if ROLES[role].parser == "number")
         self.decimal = cells.decimal_mark([c for at in numbers for c in dialect.column(at)])
         self.shortest = _shortest_row(dialect, self.positions)
         self.skip, self.delimiter = dialect.skip, dialect.delimiter
-        self.floats = [
-            at for at in (0, 1) if cells.are_whole_floats(dialect.column(self.positions[at]))
-        ]
-        self.layout = dialect, self.positions, self.decimal, self.shortest, self.floats
+        self.layout = dialect, self.positions, self.decimal, self.shortest, self.options
         self.carried = {k: at for k, at in choice.carried.items() if at not in self.positions}
-        self.tally = choice.tally(*_doubts(self, choice))
+        self.tally.note(*_doubts(dialect, options, bool(choice.guessed)))
         self.tally.add(dialect.tally())
         if choice.guessed or dialect.names:
             names = dialect.names and tuple(dialect.names[at] for at in self.positions)
-            self.tally.orders = {Order(self.positions, names if choice.note else names and ()): ""}
+            self.tally.orders = {
+                Order(self.positions, names if choice.guessed else names and ()): ""
+            }
         self.headless = dialect.names is None and options.header is None
 
     def parse(self, chunk: bytes) -> ReadPart:
         positions = [*self.positions, *self.carried.values()]
         grid = delimited.parse(chunk, self.dialect, positions, self.shortest)
-        for at in self.floats:
-            grid.columns[at] = cells.drop_point(grid.columns[at])
         given = dict(zip([*self.roles, *self.carried], grid.columns, strict=True))
         given |= {key: cells.unprotect(cells.to_text(given[key])[0]) for key in self.carried}
         part = rows.clean(given, self.options, self.decimal)
@@ -125,38 +120,15 @@ def _shortest_row(dialect: Dialect, positions: tuple[int, ...]) -> int:
     return 1 + max(*positions[:2], *numeric)
 
 
-def _refuse_doubtful(dialect: Dialect, choice: columns.ColumnChoice) -> None:
-    """Stop where columns that were taken by position do not look their part."""
-    flags = "--user-col, --item-col and --rating-col"
-    for role in IDS:
-        sample = dialect.column(at := choice.places[role])
-        if at in choice.guessed and sample and all(map(cells.is_number, sample)):
-            fractions = [cell for cell in sample if _has_fraction(cell)]
-            if fractions:
-                raise InputError(
-                    f"column {at + 1} has values such as {fractions[0]}, unlike {role} ids. Say "
-                    f"which column is which with {flags}, or pass --wide if each item has a column."
-                )
-
-
-def _has_fraction(number: str) -> bool:
-    try:
-        return float(number.replace(",", ".")) % 1 > 0
-    except ValueError:
-        return False
-
-
-def _doubts(reader: LongText, choice: columns.ColumnChoice) -> Iterator[str]:
-    dialect = reader.dialect
-    if dialect.names and not (choice.guessed or dialect.sure):
+def _doubts(dialect: Dialect, options: Request, guessed: bool) -> Iterator[str]:
+    if dialect.names and not (guessed or dialect.sure):
         yield (
             f"Took line {dialect.skip}, {columns.listing(dialect.names)}, as the header. Pass "
             "--header if it is, or --no-header if it is an entry."
         )
     numbered = list(map(str, range(dialect.width)))
-    if dialect.names is None and reader.options.header is None and numbered in dialect.sample[:1]:
+    if dialect.names is None and options.header is None and numbered in dialect.sample[:1]:
         yield (
             f"Read the first row, {', '.join(numbered)}, as an entry. Pass --header if it numbers "
             "the columns, or --no-header if not."
         )
-    yield from map(rows.float_ids_note, reader.floats)

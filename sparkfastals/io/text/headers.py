@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sparkfastals.core.roles import IDS
 from sparkfastals.errors import InputError
 from sparkfastals.io import columns
 from sparkfastals.io.cells import is_blank, is_number
@@ -54,10 +55,20 @@ def find(rows: list[HeadRow], width: int, options: Request, side: bool) -> Heade
     top = next((at for at, row in enumerate(rows) if not _is_title(row, width)), 0)
     if options.header is False:
         return Header(top, top, [])
+    if options.whole == "list" and width == 1:
+        name = rows[0].cells[0]
+        named = (
+            columns.role_of(name) in IDS
+            or columns.plain(name) == "id"
+            or is_named(rows[0], options)
+        )
+        return Header(0, int(named), [name])
+    if options.whole == "list":
+        return Header(top, top + 1, rows[top].names)
     if not (options.wide or side):
         return _of_entries(rows, top, width, options)
     first, below = rows[top], _below(rows, top, width)
-    named: bool | None = options.header or (
+    headed = options.header or (
         _of_features(first, below) if side else _of_items(first, below, width, options)
     )
     above = rows[top - 1]
@@ -65,14 +76,14 @@ def find(rows: list[HeadRow], width: int, options: Request, side: bool) -> Heade
     if (
         commented
         and len(above.cells) == width
-        and (not named or (options.header and first.has_number))
+        and (not headed or (options.header and first.has_number))
     ):
         return Header(top - 1, top, above.names)
-    if named and options.wide and not options.header and (levels := _levels(rows, top, width)):
+    if headed and options.wide and not options.header and (levels := _levels(rows, top, width)):
         return levels
-    if named:
+    if headed:
         return Header(top, top + 1, first.names)
-    return Header(top, top, [], note=_row_note(first) * (named is None))
+    return Header(top, top, [], note=_row_note(first) * (headed is None))
 
 
 def _row_note(row: HeadRow) -> str:
@@ -107,9 +118,12 @@ def _is_title(row: HeadRow, width: int) -> bool:
 
 
 def _has_flagged_names(row: HeadRow, options: Request) -> bool:
-    flagged = options.named.values()
-    wanted = {columns.plain(n) for n in flagged if isinstance(n, str) and not n.isdigit()} - {""}
-    return bool(wanted) and wanted <= set(map(columns.plain, row.names))
+    names = set(map(columns.plain, row.names))
+    for given in (options.named.values(), map(options.fitted.get, IDS)):
+        wanted = {columns.plain(n) for n in given if isinstance(n, str) and not n.isdigit()} - {""}
+        if wanted and wanted <= names:
+            return True
+    return False
 
 
 def is_named(row: HeadRow, options: Request) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import json
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,38 +12,43 @@ import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from sparkfastals.errors import InputError
-from sparkfastals.io import cells, columns, rows
+from sparkfastals.io import cells, choosing, columns, rows
 from sparkfastals.io.options import Request
 from sparkfastals.io.tally import NOT_UTF8, Fault, ReadPart, show
 from sparkfastals.io.text import delimited
 from sparkfastals.io.text.base import TextFormat
 
-_TYPES = {int: pa.int64(), float: pa.float64()}
+_TYPES = {int: pa.float64(), float: pa.float64(), bool: pa.bool_()}
 
 
 class JsonLines(TextFormat):
     def __init__(self, lines: list[str], options: Request) -> None:
-        first: dict[str, object] = {}  # each key, and its first value that is not null
-        for line in lines[:100]:
-            with contextlib.suppress(ValueError, AttributeError, RecursionError):
-                first |= {k: v for k, v in json.loads(line).items() if first.get(k) is None}
-        if not first or any(isinstance(first[k], dict | list) for k in first if columns.role_of(k)):
+        seen: dict[columns.Path, list[Any]] = {}  # the first values that are not null
+        for line in lines:
+            with contextlib.suppress(ValueError, RecursionError):
+                for path, value in columns.within(json.loads(line)).items():
+                    seen.setdefault(path, []).extend([value] * (value is not None))
+        top = [path for path in seen if len(path) == 1]
+        lone = [seen[p][0] for p in top if columns.role_of(p[0]) and len(seen[p]) == 1]
+        if not top or any(isinstance(value, dict | list) for value in lone):
             raise InputError(
                 'it is not JSON Lines, with an object such as {"user": 1, "item": 2, "rating": 3} '
                 "on each line. From pandas, write it with orient='records', lines=True."
             )
-        names = list(first)
-        choice = columns.choose(names, len(names), options, lambda at: [str(first[names[at]])])
-        self.options, self.roles = options, list(choice.places)
-        self.keys = [names[at] for at in choice.positions]
-        kinds = [_TYPES.get(type(first[key])) for key in self.keys]
+        paths = top + [path for path in seen if len(path) > 1]
+        names = list(map(".".join, paths))
+        choice = choosing.ColumnChoice(
+            names, len(top), options, lambda at: list(map(str, seen[paths[at]][:100]))
+        )
+        self.options, self.tally, self.roles = choice.options, choice.tally, list(choice.places)
+        self.paths = [paths[at] for at in choice.positions]
+        firsts = [type(next(iter(seen[path]), None)) for path in self.paths]
+        if list in firsts:
+            raise rows.wrong_type(self.roles[firsts.index(list)], "list")
         # Ids that look like floats go as text, which keeps every digit.
-        self.kinds = [kind if kind == pa.int64() else pa.string() for kind in kinds[:2]]
-        self.kinds += [pa.float64() if kind else pa.string() for kind in kinds[2:]]
-        firsts = [first[key] for key in self.keys[:2]]
-        self.floats = [at for at, v in enumerate(firsts) if isinstance(v, float) and v.is_integer()]
-        self.layout = self.keys, self.floats
-        self.tally = choice.tally(*map(rows.float_ids_note, self.floats))
+        self.kinds = [pa.int64() if kind is int else pa.string() for kind in firsts[:2]]
+        self.kinds += [_TYPES.get(kind, pa.string()) for kind in firsts[2:]]
+        self.layout = self.paths, self.options
 
     def parse(self, chunk: bytes) -> ReadPart:
         lines = delimited.split_lines(chunk)
@@ -63,10 +69,7 @@ class JsonLines(TextFormat):
             if column.type == pa.string():
                 found[at], seen = cells.to_text(column.view(pa.binary()))
                 legacy |= seen
-        for at in self.floats:
-            found[at] = cells.drop_point(found[at])
-        part = rows.clean(dict(zip(self.roles, found, strict=True)), self.options)
-        part.table = rows.with_integer_ids(part.table)
+        part = rows.clean(dict(zip(self.roles, found, strict=True)), self.options, written=True)
         part.tally.note(NOT_UTF8 * legacy)
         grid = delimited.Grid(found, len(lines), places, broken=int(broken.sum()))
         if grid.broken:
@@ -76,12 +79,15 @@ class JsonLines(TextFormat):
         return grid.account(part)
 
     def _empty(self) -> pa.Table:
-        return pa.schema((key, pa.string()) for key in self.keys).empty_table()
+        return pa.schema((role, pa.string()) for role in self.roles).empty_table()
 
     def _read(self, lines: pa.Array, kinds: list[pa.DataType]) -> pa.Table | None:
         if not len(lines):
             return self._empty()
-        content, schema = cells.content(lines), pa.schema(zip(self.keys, kinds, strict=True))
+        content, schema = (
+            cells.content(lines),
+            pa.schema(_fields(dict(zip(self.paths, kinds, strict=True)))),
+        )
         try:
             table = arrow_json.read_json(
                 pa.BufferReader(content),
@@ -90,13 +96,12 @@ class JsonLines(TextFormat):
             )
         except pa.ArrowInvalid:
             return None
-        return table if len(table) == len(lines) else None
+        found = [columns.at_path(table[path[0]], path[1:]) for path in self.paths]
+        return pa.table(found, self.roles) if len(table) == len(lines) else None
 
     def _quote_numbers(self, lines: pa.Array) -> pa.Array:
         """Make strings of the wanted numbers, for a key whose values are of both kinds."""
-        spellings = {
-            json.dumps(k, ensure_ascii=plain) for k in self.keys for plain in (True, False)
-        }
+        spellings = {json.dumps(p[-1], ensure_ascii=a) for p in self.paths for a in (True, False)}
         keys = "|".join(
             re.sub(r"([^\w\x80-\U0010ffff])", r"\\\1", key) for key in sorted(spellings)
         )
@@ -105,9 +110,15 @@ class JsonLines(TextFormat):
 
     def _salvage(self, lines: pa.Array, start: int) -> Iterator[tuple[int, pa.Table]]:
         """The runs of lines that can be read as text, each with where it starts, by bisection."""
-        table = self._read(lines, [pa.string()] * len(self.keys))
+        table = self._read(lines, [pa.string()] * len(self.paths))
         if table is not None:
             yield start, table
         elif half := len(lines) // 2:
             yield from self._salvage(lines[:half], start)
             yield from self._salvage(lines[half:], start + half)
+
+
+def _fields(kinds: dict[columns.Path, pa.DataType]) -> Iterator[tuple[str, pa.DataType]]:
+    for key in dict.fromkeys(path[0] for path in kinds):
+        inner = {path[1:]: kind for path, kind in kinds.items() if path[0] == key}
+        yield key, inner[()] if () in inner else pa.struct(_fields(inner))

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, rows
-from sparkfastals.io.columns import NO_VALUES
+from sparkfastals.io.choosing import NO_VALUES
 from sparkfastals.io.options import Request
 from sparkfastals.io.tally import ReadPart, ReadTally, show
 from sparkfastals.io.text import delimited

@@ -11,7 +11,7 @@ import pyarrow as pa
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.ids import lookup
 from sparkfastals.errors import InputError
-from sparkfastals.io.spark.frames import id_expression
+from sparkfastals.io.spark.frames import id_expression, quoted
 from sparkfastals.model.data import ModelData, Side, with_side
 from sparkfastals.model.layout import Layout
 from sparkfastals.model.parted import Parted
@@ -199,7 +199,3 @@ def id_column(frame: Any, name: str, role: str, narrow: bool = False) -> tuple[A
     kind = frame.select(column).dtypes[0][1]
     kind = kind if kind == "string" or (narrow and kind == "int") else "bigint"
     return column.cast(kind), kind
-
-
-def quoted(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"

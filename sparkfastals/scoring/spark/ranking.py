@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkfastals.core.ids import INTEGER
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.model.data import ModelData
 from sparkfastals.scoring.ranking import MEANS, ListScores, sums_of
@@ -25,9 +26,16 @@ def tally(
     from pyspark.sql import functions as f
 
     # An integer and its decimal text are one id, and Spark would compare them as numbers.
+    def key(name: str) -> str:
+        """As `ids.lookup` compares them."""
+        return (
+            f"IF(endswith({name}, '.0'), regexp_replace({name}, '^{INTEGER}[.]0$', '$1'), {name})"
+        )
+
     frames = [test] if exclude is None else [test, exclude]
     user_type = "string" if any(dict(d.dtypes)["user"] == "string" for d in frames) else "bigint"
-    pair = f.col("user").cast(user_type).alias("user"), f.col("item").cast("string").alias("item")
+    user = f.expr(key("string(`user`)")) if user_type == "string" else f.col("user").cast(user_type)
+    pair = user.alias("user"), f.expr(key("string(item)")).alias("item")
     liked = test.where(~f.isnan("rating") & (f.col("rating").cast("double") >= bar)).select(*pair)
     if exclude is not None:
         liked = liked.join(exclude.select(*pair), ["user", "item"], "left_anti")
@@ -42,11 +50,12 @@ def tally(
         user_type=user_type,
         item_type="string",
         staging=staging,
+        checked=False,
     )
     judged = liked.join(lists, "user", "left").selectExpr(
         "size(liked) AS liked",
         "recommendations.item AS listed",
-        "transform(recommendations.item, item -> array_contains(liked, item)) AS hit",
+        f"transform(recommendations.item, item -> array_contains(liked, {key('item')})) AS hit",
     )
     schema = ", ".join(["item string", *(f"`{name}` double" for name in _SUMS)])
     parts = judged.mapInArrow(functools.partial(_tally_partition, k), schema)

@@ -21,6 +21,7 @@ from sparkfastals.model.data import ModelData, Side
 from sparkfastals.model.parted import Parted
 from sparkfastals.model.sides import picked, side_elsewhere
 from sparkfastals.scoring import recommend as in_process
+from sparkfastals.scoring.exclusions import check_exclusion
 from sparkfastals.scoring.recommend import as_table, best_in_batches, transposed
 from sparkfastals.scoring.spark import buckets
 from sparkfastals.scoring.spark.buckets import Bucket, Dealer, Router
@@ -86,6 +87,7 @@ def recommend_frame(
     items: Any = None,
     min_count: int = 0,
     packed: bool = False,
+    checked: bool = True,
 ) -> Any:
     """The k best items of each user or, with `side="items"`, the k best users of each item.
 
@@ -106,6 +108,8 @@ def recommend_frame(
         Rank only these ids, and only those with so many ratings.
     packed : bool
         Whether the result is only to be written, by `write_frame`.
+    checked : bool
+        Whether to look now at what `exclude` leaves out.
     """
     flipped, k = side == "items", in_process.check_k(k)
     names = (item_col, user_col) if flipped else (user_col, item_col)
@@ -141,6 +145,9 @@ def recommend_frame(
         return Dealer(what, "user", router, count)
 
     seen = None if exclude is None else _pairs(exclude, names)
+    if seen is not None and checked:
+        nouns = ("item", "user") if side == "items" else ("user", "item")
+        check_exclusion(full, seen, users.ids if listed else asked, ranked, nouns)
     dealt = [] if asked is None else [to_users(_ASKED).frame(asked)]
     if not isinstance(ranked, Parted):
         dealt += [] if seen is None else [to_users(_SEEN).frame(seen)]
