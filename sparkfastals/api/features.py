@@ -17,7 +17,8 @@ from sparkfastals.core.kinds import check_features, kind_of
 from sparkfastals.core.roles import IDS
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.errors import InputError
-from sparkfastals.io.features import encoding, learning, reading
+from sparkfastals.features import encoding, learning
+from sparkfastals.io.features import reading
 from sparkfastals.io.features.joining import IdColumn, Match, check_match, respelled
 from sparkfastals.io.features.table import FeatureTable, LocalTable, in_sample
 from sparkfastals.io.options import ReadOptions, Request

@@ -104,7 +104,7 @@ def _warn_of_codes(values: np.ndarray, counts: np.ndarray, names: Sequence[str] 
     """A filled cell lies between the column's values, which is no category's code."""
     sample, found = values[:: len(values) // _LOOKED_AT + 1], {}
     gappy = np.flatnonzero((counts < len(values)) & (counts > 0))
-    for at in gappy:
+    for at in gappy.tolist():
         codes, repeats = np.unique(sample[~np.isnan(sample[:, at]), at], return_counts=True)
         if len(codes) < 2 or (codes % 1).any():
             continue

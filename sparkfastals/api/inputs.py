@@ -24,7 +24,7 @@ _NO_WEIGHTS = re.compile(r"[Tt]here is no column .* Give --weight-col", re.DOTAL
 def as_fitted(model: ModelData, reading: ReadOptions) -> ReadOptions:
     """Options by which an input that has the fit's columns is read by those."""
     fitted = (model.training.notes.columns or {}) | {"events": model.kind.reads_events}
-    return Request(**vars(reading) | {"fitted": fitted})
+    return replace(Request(**vars(reading)), fitted=fitted)
 
 
 def read_for(model: ModelData, data: Any, reading: ReadOptions, session: Any = None) -> Data:

@@ -70,8 +70,8 @@ def split_input(
     share, seconds = check_size(test, reading)
     seed = check_integer("seed", seed, 0, 2**63 - 1)
     pandas = hasattr(data, "iloc") and not is_spark_frame(data)
-    if reading.event_values or not (is_path(data) or reading.wide or hasattr(data, "dtype")):
-        # Words and typed columns are only passed on.
+    if not (is_path(data) or reading.wide or hasattr(data, "dtype")):
+        # Typed columns are only passed on.
         reading = dataclasses.replace(reading, rating_col="", event_values=())
     how: dict[str, Any] = {"events": True, "whole": "rows" if pandas else "columns"}
     if session is None and not is_spark_frame(data):

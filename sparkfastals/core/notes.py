@@ -26,8 +26,8 @@ class Notes(dict[str, Any]):
     # Of a fit with times: the latest, in ISO 8601, and the name of their column if it had one.
     known_until: str | None = None
     time_col: str | None = None
-    # The input's columns for "user", "item" and "rating", and any "event_values". They are given by
-    # name or, with their number as "width", by position. Later inputs that have them are read so.
+    # The input's columns for "user", "item" and "rating": by name or, with their number as "width",
+    # by position. With event_values, also those "values", and the words that were "missing".
     columns: dict[str, Any] | None = None
 
     def mean_count(self, side: str) -> float | None:

@@ -58,6 +58,8 @@ class ColumnChoice:
         self.tally = ReadTally(text, notes=notes, naming=self._naming())
         carried = self.tally.naming.columns[: width * (options.whole == "columns")]
         self.carried = {key: at for at, (_, key, _) in enumerate(carried)}
+        worded = self.places["rating"] if self.options.event_values else None
+        self.words = [key for key, at in self.carried.items() if at == worded]  # to keep as words
 
     @property
     def free(self) -> list[int]:
@@ -103,7 +105,8 @@ class ColumnChoice:
         if self.options.events and kept.get("rating") == "" and "rating" in self.lacking:
             self.roles.remove("rating")
         if self.taken.get("rating", -1) == found.get("rating") and not self.options.event_values:
-            self.options = replace(self.options, event_values=kept.get("event_values", ()))
+            missing = *self.options.missing, *kept.get("missing", ())
+            self.options = replace(self.options, event_values=kept.get("values"), missing=missing)
 
     def _by_name(self) -> None:
         for role in self.lacking:
@@ -248,7 +251,8 @@ class ColumnChoice:
         for role, at in list(self.places.items())[: 2 + ("rating" in self.places)]:
             kept[role] = str(at + 1) if self.unnamed else spelled[at]
         kept |= {"width": self.width} if self.unnamed else {}
-        kept |= {"event_values": dict(options.event_values)} if options.event_values else {}
+        if options.event_values:
+            kept |= {"values": dict(options.event_values), "missing": [*map(str, options.missing)]}
         remedy = unused = ""
         if options.events and "rating" in self.places and not self.told:
             source = self.called(self.places["rating"])

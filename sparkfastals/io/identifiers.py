@@ -5,7 +5,7 @@ counts the forms in each piece of an input, `ruling` decides from the totals, an
 applied to every piece. How the input is cut into files and chunks therefore changes nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -61,7 +61,11 @@ def _forms(text: pa.Array, role: str, tally: ReadTally, written: bool) -> dict[s
     tally.words.update((role, word) for word in words.to_pylist())
     only_numbers = written and np.count_nonzero(numbers) + len(words) == len(text)
     whole = given = text.filter(numbers)
-    forms = {"codes": np.count_nonzero(codes), "numbers": len(given), "typed": not written}
+    forms: dict[str, Any] = {
+        "codes": np.count_nonzero(codes),
+        "numbers": len(given),
+        "typed": not written,
+    }
     if b"." in cells.content(given).to_pybytes():
         whole = without_floats(given)
         forms["floats"] = cells.count(pc.not_equal(whole, given))
@@ -96,7 +100,8 @@ def ruling(role: str, tally: ReadTally, options: Request) -> Ruling:
     none = [word for word in words if (coded and word) or word in (*_NEVER_NAMES, *options.missing)]
     none = [] if options.whole == "pairs" else none
     for word, rows in words.items():
-        said = f"{counted(rows, 'row')} whose {role} id is {repr(word) if word else 'empty text'}"
+        shown = f"'{word}'" if word else "empty text"
+        said = f"{counted(rows, 'row')} whose {role} id is {shown}"
         if word in none:
             tally.note(f"Skipped {said}, which means none.")
         elif options.whole != "pairs":

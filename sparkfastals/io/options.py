@@ -173,7 +173,7 @@ def _as_tuple(name: str, given: Any) -> tuple[Any, ...]:
 def _event_values(given: Any) -> tuple[tuple[str, float], ...]:
     """From a mapping or its pairs, or from text such as view=1,buy=5, or several such texts."""
     try:
-        pairs = list(given.items() if isinstance(given, Mapping) else given or ())
+        pairs: list[Any] = list(given.items() if isinstance(given, Mapping) else given or ())
         if pairs and isinstance(pairs[0], str):
             text = given if isinstance(given, str) else ",".join(pairs)
             pairs = [part.rsplit("=", 1) for part in re.findall(r"(.+?(?:=[^,=]*|$))(?:,|$)", text)]

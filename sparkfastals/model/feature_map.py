@@ -15,7 +15,7 @@ _KEY = b"sparkfastals"
 class FeatureMap:
     """An id's values are its direct features, and then [the other features, 1] times the matrix."""
 
-    columns: list[dict[str, Any]]  # see `io/features/learning.py`
+    columns: list[dict[str, Any]]  # see `features/learning.py`
     matrix: np.ndarray | None = None  # float32
     id_names: list[str] = field(default_factory=list)  # in the table, and in the entries
     reading: dict[str, Any] = field(default_factory=dict)  # the options that a table is read with

@@ -11,9 +11,9 @@ import pyarrow as pa
 from sparkfastals.core import distributed, ids
 from sparkfastals.core.distributed import Tall
 from sparkfastals.core.memory import refuse_beyond_memory
-from sparkfastals.io.features.encoding import encode
-from sparkfastals.io.features.learning import width
-from sparkfastals.io.features.table import ById
+from sparkfastals.features.by_id import ById
+from sparkfastals.features.encoding import encode
+from sparkfastals.features.learning import width
 from sparkfastals.linalg.blocks import times
 from sparkfastals.model.data import Side
 from sparkfastals.model.feature_map import FeatureMap

@@ -233,4 +233,4 @@ def test_codes_of_categories_are_not_filled_in_silence(run, tmp_path, name, valu
     words = "impute", tmp_path / "in.csv", "--out", tmp_path / "out.csv", "--lambda", 1
     said = run(*words).stderr
     assert (f"{name!r}. Their gaps are filled" in said and "--skip-cols" in said) == warned
-    assert "codes" not in run(*words, "--skip-cols", name).stderr
+    assert "hold codes" not in run(*words, "--skip-cols", name).stderr

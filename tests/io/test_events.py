@@ -12,7 +12,7 @@ from pyarrow import parquet
 import sparkfastals as sf
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.io.read import read_local, read_spark
+from sparkfastals.io.read import read_local
 from tests.io.support import read
 
 WEIGHED = pa.table({"w": [2, 0.0], "user": [1, 2], "item": [5, 6], "rating": [4, 3.5]})
@@ -87,8 +87,7 @@ def test_on_spark(spark, saved):
     assert read(frame, spark, events=True, weight_col="w")[0] == [(1, 5, 1, 2), (2, 6, 1, -1)]
     rows, _ = read(frame, spark, events=True, weight_col="w", skip_bad_rows=True)
     assert [row[2] for row in rows] == [1, None]
-    with pytest.raises(InputError, match="counts or times"):
-        read_spark(frame.toDF("_1", "_2", "_3"), ReadOptions(), events=True)
+    assert read(frame.toDF("_1", "_2", "_3"), spark, events=True)[0] == [(1, 5, 2), (2, 6, -1)]
     path = saved("1,5,2\n2,6,0.5\n")
     assert read(path, spark, events=True, weight_col=3)[0] == [(1, 5, 1, 2), (2, 6, 1, 0.5)]
 

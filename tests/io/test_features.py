@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 import sparkfastals as sf
-from sparkfastals.io.features import encoding, learning
+from sparkfastals.features import encoding, learning
 from sparkfastals.io.features.joining import IdColumn, Match, check_match, respelled
 from sparkfastals.io.features.reading import read_features
 from sparkfastals.io.options import ReadOptions

@@ -85,7 +85,8 @@ def test_spark_follows_the_same_rule(spark):
     session.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
     for user, item, expected in [
         ("CAST(70 AS decimal(38,10))", "CAST(7 AS decimal(38,0))", (70, 7)),
-        ("CAST(1.5 AS decimal(9,2))", "''", (None, "")),
+        ("CAST(1.5 AS decimal(9,2))", "'a'", (None, "a")),
+        ("7", "''", (7, "")),
         ("X'7531'", "X'FF00'", ("u1", "ff00")),
         (
             "timestamp'2024-01-31 01:00:00+01:00'",

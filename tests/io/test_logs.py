@@ -1,7 +1,6 @@
 """Event logs as shops and apps export them: ids, guessed columns, kinds of event, nested fields."""
 
 import json
-import logging
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,8 @@ from pyarrow import parquet
 
 import sparkfastals as sf
 from sparkfastals.errors import InputError
+from sparkfastals.io.features.joining import IdColumn
+from sparkfastals.io.features.reading import read_features
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import read_list
 from tests.io.support import read
@@ -38,8 +39,6 @@ COLUMNS = {
 
 @pytest.mark.parametrize(("given", "ids", "said"), COLUMNS.values(), ids=COLUMNS)
 def test_every_reader_follows_one_rule_for_ids(saved, recwarn, given, ids, said):
-    from tests.io.test_side import columns
-
     log = saved("user,item\n" + "".join(f"1,{one}\n" for one in given))
     lines = saved("".join(json.dumps({"user": 1, "item": one}) + "\n" for one in given), "a.jsonl")
     wide = saved("id,x\n" + "".join(f"{one},1\n" for one in given), "wide.csv")
@@ -49,7 +48,7 @@ def test_every_reader_follows_one_rule_for_ids(saved, recwarn, given, ids, said)
             assert [row[1] for row in rows] == ids
             assert said in " ".join(warned) and bool(said) == bool(warned)
     assert [row[0] for row in read(wide, wide=True)[0]] == ids
-    assert columns(wide)["id"] == ids
+    assert read_features(wide, IdColumn("user"), ReadOptions())["id"].to_pylist() == ids
     for source in (log, saved("\n".join(given), "list.txt")):
         assert read_list(source, ReadOptions(), "item").to_pylist() == ids
     typed = read(pa.table({"user": [1] * len(given), "item": given}), events=True)[0]
@@ -108,15 +107,15 @@ GUESSES = {
         [(1, "tea", 1), (2, "rice", 1)],
         "--item-col",
     ),
-    "kinds": ("1,view,5\n2,purchase,6\n", [(1, 5, 1), (2, 6, 1)], "passed over column 2"),
-    "Unix times": ("1700000000,1,5\n1700000900,2,6\n", None, "column 1 seems to hold times"),
+    "kinds": ("1,view,5\n2,purchase,6\n", [(1, 5, 1), (2, 6, 1)], "which holds kinds of event"),
+    "Unix times": ("1700000000,1,5\n1700000900,2,6\n", None, "seems to hold times"),
     "clicked": ("user,item,clicked\n1,5,1\n2,6,0\n", [(1, 5, 1), (2, 6, 0)], ""),
     "in words": ("user,item,is_click\n1,5,True\n2,6,no\n", [(1, 5, 1), (2, 6, 0)], ""),
     "unnamed flag": ("1,5,true\n2,6,false\n", [(1, 5, 1), (2, 6, 0)], ""),
     "purchased": ("user,item,purchased\n1,5,1\n2,6,0\n", [(1, 5, 1), (2, 6, 1)], "-col purchased"),
     "mostly no": ("user,item,y\n1,5,1\n2,6,0\n3,7,0\n", None, "--rating-col y"),
     "harmless flag": ("user,item,mobile\n1,5,1\n2,6,0\n3,7,1\n", None, ""),
-    "category": ("1,5,2520377\n2,6,4181361\n", None, "Took column 3, with values such as"),
+    "category": ("1,5,2520377\n2,6,4181361\n", None, "with values such as 2520377"),
     "blank counts": ("user,item,quantity\n1,5,\n2,6,2\n", [(2, 6, 2)], "--rating-col ''"),
     "words": ("user,item,what\n1,5,Product Viewed\n2,6,Order Completed\n", None, "--event-values"),
     "codes": ("user,item,behavior_type\n1,5,1\n2,6,4\n", None, "--event-values '1=1,4=2'"),
@@ -146,13 +145,12 @@ def test_named_columns_are_not_questioned(saved):
     assert rows == [(1, "2024-03-10", 3.5)] and "seems to hold times" in warning
 
 
-def test_the_fit_says_how_many_pairs_are_not_liked(engine, on_engine, caplog):
+def test_the_fit_says_how_many_pairs_are_not_liked(engine, on_engine, capsys):
     log = pd.DataFrame(
         {"user": [1, 1, 2, 3, 3], "item": [1, 1, 2, 1, 2], "quantity": [2, -2, 1, 1, 1]}
     )
-    with caplog.at_level(logging.INFO, "sparkfastals"):
-        sf.fit(on_engine(log), **QUICK)
-    assert "1 of the 4 pairs end at 0 or less" in caplog.text
+    sf.fit(on_engine(log), **QUICK)
+    assert "1 of the 4 pairs end at 0 or less" in capsys.readouterr().err
     with pytest.warns(sf.DataWarning, match="3 of the 4 pairs .* 'quantity'.* --rating-col ''"):
         sf.fit(on_engine(log.assign(quantity=[0, 0, 0, 0, 1])), **QUICK)
 
@@ -187,13 +185,19 @@ def test_nested_fields_and_kinds_of_event_in_every_source(saved, tmp_path):
     lines = saved("".join(json.dumps(event) + "\n" for event in EVENTS), "a.jsonl")
     for source in (lines, table, tmp_path / "a.parquet", pd.DataFrame(EVENTS)):
         check_nested(source)
-    train, test = sf.split(table[:3], 0.5, seed=1, event_values=VALUES)
-    assert sorted(train.to_pylist() + test.to_pylist(), key=str) == sorted(EVENTS[:3], key=str)
+    many = [EVENTS[0] | {"userId": f"u{n:02}"} for n in range(20)]
+    train, test = sf.split(pa.Table.from_pylist(many), 0.5, event_values=VALUES)
+    assert sorted(train.to_pylist() + test.to_pylist(), key=str) == many
+    flat = "user,item,event\n" + "".join(f"{n},5,view\n" for n in range(20))
+    for text in (flat, "\n".join(map(json.dumps, many))):
+        assert set(sf.split(saved(text), 0.5, event_values=VALUES)[0]["event"].to_pylist()) == {
+            "view"
+        }
 
 
-def test_nested_fields_and_kinds_of_event_on_spark(any_session, tmp_path):
+def test_nested_fields_and_kinds_of_event_on_spark(spark, tmp_path):
     parquet.write_table(pa.Table.from_pylist(EVENTS), tmp_path / "a.parquet")
-    check_nested(any_session.read.parquet(str(tmp_path / "a.parquet")), any_session)
+    check_nested(tmp_path / "a.parquet", spark)
 
 
 def test_odd_json(saved):
@@ -232,13 +236,14 @@ def test_event_values_in_every_spelling(saved):
 def test_the_columns_are_named_once(run, saved, tmp_path, monkeypatch):
     """The log also has columns with the usual names, which would be taken by default."""
     rng = np.random.default_rng(0)
-    kinds = rng.choice(list(VALUES), 400)
+    kinds = rng.choice([*VALUES, "ping"], 400)
     log = pd.DataFrame({"user": 0, "item": 0, "who": rng.integers(0, 30, 400), "how": kinds})
     log["what"] = rng.integers(0, 40, 400)
     monkeypatch.chdir(tmp_path)
     log[:300].to_csv("train.csv", index=False)
     log[300:].to_csv("test.csv", index=False)
     job = "[fit]\nuser_col='who'\nitem_col='what'\nevent_values={view=1, buy=5, return=-1}\n"
+    job += "missing='ping'\n"
     run(
         "fit",
         "train.csv",
@@ -274,9 +279,11 @@ def test_unnamed_columns_are_remembered_by_position(saved):
     assert len(model.recommend(k=7, exclude=saved("100,0\n", "pair.csv"), min_count=1)) == 34
 
 
-def test_a_frame_of_text_follows_the_same_rules(spark):
+def test_a_frame_of_text_follows_the_same_rules(any_session):
+    spark = any_session
     given = [("7", "1", "0"), ("7.0", "2", "1"), ("NULL", "3", "1"), ("8", "\\N", "1")]
     table = pa.table(list(map(pa.array, zip(*given, strict=True))), ["user", "item", "clicked"])
     frame = spark.createDataFrame(given, table.column_names)
     assert read(frame, spark, events=True) == read(table, events=True)
-    assert read(frame, spark, ratings=False)[0] == [("7", "1"), ("7", "2")]
+    nested = frame.selectExpr("struct(user AS id) AS `the user`", "item")
+    assert read(nested, spark, ratings=False, user_col="the user.id")[0] == [("7", "1"), ("7", "2")]

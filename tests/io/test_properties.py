@@ -59,8 +59,8 @@ def check_one_model(seed, tmp_path, run):
     plain = dict(zip(("user", "item"), map(list, zip(*log, strict=True)), strict=True))
     model = sf.fit(plain, implicit=True, alpha=1, lam=1, rank=3, dtype="float64")
     train, seen = (scattered(rng, log, tmp_path / f"{name}{seed}") for name in ("train", "seen"))
-    fit = "--implicit --alpha 1 --lambda 1 --rank 3 --dtype float64 --skip-bad-rows".split()
-    run("fit", train, *fit, "--out", tmp_path / "m")
+    fit = "--implicit --alpha 1 --lambda 1 --rank 3 --dtype float64 --skip-bad-rows"
+    run("fit", train, *fit.split(), "--out", tmp_path / "m")
     found = sf.load(tmp_path / "m")
     assert found.user_ids.tolist() == model.user_ids.tolist(), seed
     assert found.item_ids.tolist() == model.item_ids.tolist(), seed

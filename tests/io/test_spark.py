@@ -121,9 +121,9 @@ def test_frames_of_every_type(any_session):
         "(1.5D, 1BD, 'NA', NULL, 99BD), (double('nan'), 2BD, 'x', NULL, NULL)"
     ).toDF("user.id", "item", "rating", "day", "a`b")
     assert is_spark_frame(frame)
-    big = "12345678901234567890"
-    assert read(frame, any_session)[0] == [(1, big, 2.5), (None, "1", None), (None, "2", np.inf)]
-    assert [row[2] for row in read(frame, any_session, skip_bad_rows=True)[0]] == [2.5, None, None]
+    with pytest.raises(InputError, match="row 3: the user id is missing"):
+        read(frame, any_session)
+    assert read(frame, any_session, skip_bad_rows=True)[0] == [(1, "12345678901234567890", 2.5)]
     rows = read(frame, any_session, item_col="day", rating_col="a`b", missing=99)[0]
     assert rows[:2] == [(1, "2020-01-02", 0.3), (None, None, None)]
     with pytest.raises(InputError, match="rating column has type date"):

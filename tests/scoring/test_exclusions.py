@@ -1,11 +1,14 @@
 """An exclusion that leaves out nothing, or everything, is never silent."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 
 import sparkfastals as sf
+from tests.parts import in_parts
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning"),
@@ -79,11 +82,10 @@ def test_zeros_are_ratings_unless_they_are_said_to_be_missing():
     assert model.recommend(exclude=table, missing=0) == model.recommend(exclude=table > 0)
 
 
-def test_users_in_parts(model, run, tmp_path, monkeypatch):
-    from tests.parts import save_in_parts
-
-    save_in_parts(model, tmp_path / "m")
+def test_users_in_parts(model, run, tmp_path):
+    in_parts(model, "users", tmp_path / "m")
     for said, pairs in [*USELESS.items(), ("", LOG)]:
+        warnings.simplefilter("always")
         pairs.to_parquet(tmp_path / "seen.parquet")
         words = "recommend", tmp_path / "m", "--exclude", tmp_path / "seen.parquet"
         stderr = run(*words, "--out", tmp_path / "top.csv").stderr

@@ -1,1 +1,1 @@
-"""Side information: its table, what the cells say, and their encoding as numbers."""
+"""Feature tables: how they are read, joined by their ids, and sampled."""

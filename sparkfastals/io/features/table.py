@@ -1,53 +1,19 @@
-"""A feature table, whose first column has the ids, and the rows of each id."""
+"""A feature table, whose first column has the ids, and samples of it."""
 
 import bisect
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
-import scipy.sparse as sp
 
 from sparkfastals.core import distributed, ids
 from sparkfastals.core.distributed import Distributed, Tall
 from sparkfastals.core.ranges import range_of
-from sparkfastals.io.features.spelling import incidence
 
 Array = np.ndarray
-
-
-class ById(NamedTuple):
-    """An id may have several rows, as in a table with one for each of its tags."""
-
-    ids: pa.Array  # ascending
-    owners: Array  # each row's place among those
-    members: sp.csr_matrix  # 1 for each of an id's rows
-
-    @classmethod
-    def of(cls, table: pa.Table) -> "ById":
-        distinct, owners = ids.encode(ids.as_ids(table.column(0)))
-        shape = len(distinct), len(owners)
-        return cls(distinct, owners, incidence(owners, np.arange(len(owners)), shape))
-
-    def sums(self, values: Any) -> Any:
-        return self.members @ values
-
-    def means(self, values: Array) -> Array:
-        """Without the gaps, which are NaN."""
-        if len(self.ids) == len(self.owners):
-            return values[self.members.indices]
-        gaps = np.isnan(values)
-        with np.errstate(invalid="ignore"):
-            return self.sums(np.where(gaps, 0, values)) / self.sums((~gaps).astype(values.dtype))
-
-    def count_varying(self, values: Array) -> int:
-        """How many ids have values that differ."""
-        if len(self.ids) == len(self.owners):
-            return 0
-        values, starts = values[self.members.indices], self.members.indptr[:-1]
-        return int((np.fmax.reduceat(values, starts) > np.fmin.reduceat(values, starts)).sum())
 
 
 def hashes(some: Any) -> Array:

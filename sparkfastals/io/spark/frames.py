@@ -53,7 +53,7 @@ def read_frame(frame: Any, name: str, options: Request, ordered: bool = False) -
     top = frame.schema.fields[: -1 if ordered else None]
     # Columns go by position, since their names may repeat or hold dots and backticks.
     frame = frame.toDF(*(f"c{at}" for at in range(len(top))), *["order"] * ordered)
-    every = [(at, (), own.dataType) for at, own in enumerate(top)]
+    every: list[Any] = [(at, (), own.dataType) for at, own in enumerate(top)]
     every += [(at, *inner) for at, _, kind in every for inner in columns.within(kind).items()]
     names = [".".join([top[at].name, *path]) for at, path, _ in every]
     sql = [".".join([f"c{at}", *map(quoted, path)]) for at, path, _ in every]

@@ -79,7 +79,7 @@ class LongText(TextFormat):
     def __init__(self, lines: list[str], options: Request) -> None:
         self.dialect = dialect = sniff(lines, options, 2 + options.needs_values)
         choice = choosing.ColumnChoice(dialect.names, dialect.width, options, dialect.column)
-        self.options, self.tally = choice.options, choice.tally
+        self.options, self.tally, self.words = choice.options, choice.tally, choice.words
         self.positions, self.roles = choice.positions, list(choice.places)
         numbers = (at for role, at in choice.places.items() if ROLES[role].parser == "number")
         self.decimal = cells.decimal_mark([c for at in numbers for c in dialect.column(at)])
@@ -100,7 +100,8 @@ class LongText(TextFormat):
         positions = [*self.positions, *self.carried.values()]
         grid = delimited.parse(chunk, self.dialect, positions, self.shortest)
         given = dict(zip([*self.roles, *self.carried], grid.columns, strict=True))
-        given |= {key: cells.unprotect(cells.to_text(given[key])[0]) for key in self.carried}
+        given |= {key: given["rating"] for key in self.words}
+        given |= {k: cells.unprotect(cells.to_text(given[k])[0]) for k in given if k not in ROLES}
         part = rows.clean(given, self.options, self.decimal)
         part.tally.note(totals_note(part.table["user"][-1:].to_pylist(), "row"))
         return grid.account(part)

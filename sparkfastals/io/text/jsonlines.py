@@ -48,7 +48,7 @@ class JsonLines(TextFormat):
         # Ids that look like floats go as text, which keeps every digit.
         self.kinds = [pa.int64() if kind is int else pa.string() for kind in firsts[:2]]
         self.kinds += [_TYPES.get(kind, pa.string()) for kind in firsts[2:]]
-        self.layout = self.paths, self.options
+        self.layout, self.words = (self.paths, self.options), choice.words
 
     def parse(self, chunk: bytes) -> ReadPart:
         lines = delimited.split_lines(chunk)
@@ -69,7 +69,9 @@ class JsonLines(TextFormat):
             if column.type == pa.string():
                 found[at], seen = cells.to_text(column.view(pa.binary()))
                 legacy |= seen
-        part = rows.clean(dict(zip(self.roles, found, strict=True)), self.options, written=True)
+        given = dict(zip(self.roles, found, strict=True))
+        given |= {key: given["rating"].cast(pa.string()) for key in self.words}
+        part = rows.clean(given, self.options, written=True)
         part.tally.note(NOT_UTF8 * legacy)
         grid = delimited.Grid(found, len(lines), places, broken=int(broken.sum()))
         if grid.broken:

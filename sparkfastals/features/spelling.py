@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from sparkfastals.core.times import DAY
+from sparkfastals.features.by_id import incidence
 from sparkfastals.io import cells, times
 
 Array = np.ndarray
@@ -50,12 +51,6 @@ def words(values: pa.Array, text: bool) -> Words:
     shape = len(distinct), len(found.dictionary)
     counts = incidence(rows.to_numpy(), found.indices.to_numpy(), shape)
     return Words(counts[coded.indices.to_numpy()], found.dictionary)
-
-
-def incidence(rows: Array, columns: Array, shape: tuple[int, int]) -> sp.csr_matrix:
-    """How often each pair occurs. A column of -1 stands for none."""
-    real = columns >= 0
-    return sp.csr_matrix((np.ones(real.sum(), np.float32), (rows[real], columns[real])), shape)
 
 
 def is_number(values: pa.Array) -> bool:

@@ -19,8 +19,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.io.features import spelling
-from sparkfastals.io.features.table import ById
+from sparkfastals.features import spelling
+from sparkfastals.features.by_id import ById, incidence
 from sparkfastals.io.tally import counted
 
 Array = np.ndarray
@@ -192,7 +192,7 @@ def _words(values: pa.Array, rows: ById, dense: bool, text: bool) -> Column:
     counts, spelled = spelling.words(values, text)
     coded = spelling.keys(spelled).dictionary_encode()
     keys, total = coded.indices.to_numpy(), len(coded.dictionary)
-    found = rows.sums(counts) @ spelling.incidence(np.arange(len(keys)), keys, (len(keys), total))
+    found = rows.sums(counts) @ incidence(np.arange(len(keys)), keys, (len(keys), total))
     having, filled = found.getnnz(axis=0), np.count_nonzero(found.getnnz(axis=1))
     shared = np.flatnonzero((having >= fewest) & (having < len(rows.ids)))
     shared = shared[np.argsort(-having[shared], kind="stable")[:_MOST_WORDS]]

@@ -16,10 +16,10 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.features import spelling
+from sparkfastals.features.by_id import ById, incidence
+from sparkfastals.features.learning import Column
 from sparkfastals.io import columns as naming
-from sparkfastals.io.features import spelling
-from sparkfastals.io.features.learning import Column
-from sparkfastals.io.features.table import ById
 from sparkfastals.io.tally import show
 from sparkfastals.linalg.blocks import Block
 
@@ -143,7 +143,7 @@ def _words(values: pa.Array, column: Column, rows: ById) -> tuple[sp.csr_matrix,
         by_key = pc.index_in(spelling.keys(spelled.take(others)), spelling.keys(known))
         places[others] = by_key.fill_null(-1).to_numpy()
     counts = rows.sums(counts)
-    found = counts @ spelling.incidence(np.arange(len(places)), places, (len(places), len(known)))
+    found = counts @ incidence(np.arange(len(places)), places, (len(places), len(known)))
     found.data[:] = 1
     found.sort_indices()  # so that a row's sums do not depend on the other rows
     return found, counts.getnnz(axis=1) > 0
