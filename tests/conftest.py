@@ -26,6 +26,8 @@ os.environ.update(
     AWS_SECRET_ACCESS_KEY="made-up-secret",
     AWS_DEFAULT_REGION="us-east-1",
 )
+if (_ARCHIVE := Path(sys.prefix, "spark.jsa")).exists():  # from scripts/archive_classes.py
+    os.environ["JAVA_TOOL_OPTIONS"] += f' "-XX:SharedArchiveFile={_ARCHIVE}" -Xlog:disable'
 
 
 def pytest_addoption(parser):

@@ -100,7 +100,7 @@ class LongText(TextFormat):
         positions = [*self.positions, *self.carried.values()]
         grid = delimited.parse(chunk, self.dialect, positions, self.shortest)
         given = dict(zip([*self.roles, *self.carried], grid.columns, strict=True))
-        given |= {key: given["rating"] for key in self.words}
+        given |= dict.fromkeys(self.words, given["rating"])
         given |= {k: cells.unprotect(cells.to_text(given[k])[0]) for k in given if k not in ROLES}
         part = rows.clean(given, self.options, self.decimal)
         part.tally.note(totals_note(part.table["user"][-1:].to_pylist(), "row"))
