@@ -21,7 +21,7 @@ builder = SparkSession.builder.master("local[2]").config("spark.ui.enabled", "fa
 with builder.getOrCreate() as session, tempfile.TemporaryDirectory() as folder:
     session.range(9).write.parquet(folder, mode="overwrite")
     frame = session.read.parquet(folder)
-    frame.mapInArrow(iter, frame.schema).groupBy("id").count().rdd.count()
+    frame.mapInArrow(lambda batches: batches, frame.schema).groupBy("id").count().rdd.count()
 jvm = SparkContext._gateway.proc
 jvm.stdin.close()  # at which it writes the archive and ends
 jvm.wait()

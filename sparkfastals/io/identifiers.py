@@ -110,5 +110,10 @@ def ruling(role: str, tally: ReadTally, options: Request) -> Ruling:
     uniform = count("typed") and count("floats") == count("numbers")
     if floats := bool(count("floats") and not count("fractions") and not uniform):
         tally.note(f"The {role} ids are written as floats, like 7.0, and were read as integers.")
+    elif 0 < count("floats", 0) < count("numbers", 0) - count("fractions", 0):
+        tally.note(
+            f"The {role} ids include fractions, so one such as 7.0 is not taken for 7. If they are "
+            "meant to be whole, correct the fractions."
+        )
     integers = bool(count("all")) and not count("text") and len(none) == len(words)
     return Ruling(role, none, floats, integers)

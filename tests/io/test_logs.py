@@ -25,7 +25,8 @@ COLUMNS = {
     "floats beside integers": (["7", "7.0", "8.00"], [7, 7, 8], "written as floats"),
     "NumPy's and Java's": (["7.000000000000000000e+00", "1.2345678E7"], [7, 12345678], "floats"),
     "floats beside a name": (["7", "7.0", "guest"], ["7", "7", "guest"], "written as floats"),
-    "versions": (["1", "1.0", "1.1"], ["1", "1.0", "1.1"], ""),
+    "versions": (["1.0", "1.1", "1.10"], ["1.0", "1.1", "1.10"], ""),
+    "a stray fraction": (["1", "1.0", "1.1"], ["1", "1.0", "1.1"], "7.0 is not taken for 7"),
     "words among integers": (["7", "NULL", "\\N", "NA", "none", "8"], [7, 8], "Skipped 1 row"),
     "words among codes": (
         ["sku1", "undefined", "abcdef-abcdef"],

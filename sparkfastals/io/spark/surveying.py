@@ -97,17 +97,13 @@ class Surveyor:
         tally.close()
         schemas = {settle(kind.empty_table()).schema for r in reports for kind in r.kinds}
         rows.check_same_columns(schemas)
-        passed = [
-            own
-            for own in frame.schema
-            if own.name not in ROLES and not files and not self.options.wide
-        ]
+        passed = [] if self.options.wide else [f for f in frame.schema if f.name not in ROLES]
         names = min((s.names for s in schemas if files), default=self.options.roles)
         schema = pa.schema((name, _spark_type(name, schemas)) for name in names)
         numbers = {report.run: at for at, report in enumerate(reports) if files}
         declared = [types.StructField(own.name, from_arrow_type(own.type)) for own in schema]
         declared += [types.StructField("order", types.LongType())] if files else passed
-        read = functools.partial(self._read, schema, settle, numbers if files else None)
+        read = functools.partial(self._read, schema, settle, numbers)
         count = None if tally.words else sum(report.count for report in reports)
         frame = frame.mapInArrow(read, types.StructType(declared))
         return SparkEntries(frame, tally.describe(name), count, tally.naming)

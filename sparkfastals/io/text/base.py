@@ -91,9 +91,8 @@ class LongText(TextFormat):
         self.tally.add(dialect.tally())
         if choice.guessed or dialect.names:
             names = dialect.names and tuple(dialect.names[at] for at in self.positions)
-            self.tally.orders = {
-                Order(self.positions, names if choice.guessed else names and ()): ""
-            }
+            order = Order(self.positions, names if choice.guessed else names and ())
+            self.tally.orders = {order: ""}
         self.headless = dialect.names is None and options.header is None
 
     def parse(self, chunk: bytes) -> ReadPart:

@@ -56,13 +56,9 @@ def find(rows: list[HeadRow], width: int, options: Request, side: bool) -> Heade
     if options.header is False:
         return Header(top, top, [])
     if options.whole == "list" and width == 1:
-        name = rows[0].cells[0]
-        named = (
-            columns.role_of(name) in IDS
-            or columns.plain(name) == "id"
-            or is_named(rows[0], options)
-        )
-        return Header(0, int(named), [name])
+        name = columns.plain(rows[0].cells[0])
+        usual = name == "id" or columns.role_of(name) in options.fitted
+        return Header(0, int(usual or is_named(rows[0], options)), rows[0].cells)
     if options.whole == "list":
         return Header(top, top + 1, rows[top].names)
     if not (options.wide or side):

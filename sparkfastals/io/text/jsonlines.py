@@ -86,10 +86,8 @@ class JsonLines(TextFormat):
     def _read(self, lines: pa.Array, kinds: list[pa.DataType]) -> pa.Table | None:
         if not len(lines):
             return self._empty()
-        content, schema = (
-            cells.content(lines),
-            pa.schema(_fields(dict(zip(self.paths, kinds, strict=True)))),
-        )
+        content = cells.content(lines)
+        schema = pa.schema(_fields(dict(zip(self.paths, kinds, strict=True))))
         try:
             table = arrow_json.read_json(
                 pa.BufferReader(content),
