@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparkfastals.core import distributed
 from sparkfastals.core.distributed import Distributed
-from sparkfastals.core.ids import encode, lookup
+from sparkfastals.core.ids import encode, is_text, lookup
 from sparkfastals.core.locations import TEMPORARY_SUFFIX, Location
 from sparkfastals.core.memory import refuse_beyond_memory
 from sparkfastals.model.data import M, ModelData, Side, with_side
@@ -102,7 +103,12 @@ def picked(known: Side, ids: pa.Array) -> tuple[Side, np.ndarray]:
 
 def merged(old: Side, new: Side) -> Side:
     """Both sets of rows by ascending id. A new row takes the place of an old one."""
-    both, places = encode(pa.concat_arrays(_one_type(old.ids, new.ids)))
+    spelled = new.ids
+    if is_text(spelled.type) or is_text(old.ids.type):  # so that "7.0" takes the place of 7
+        rows = lookup(old.ids, spelled)
+        known = old.ids.take(pa.array(rows, mask=rows < 0)).cast(pa.large_string())
+        spelled = pc.coalesce(known, spelled.cast(pa.large_string()))
+    both, places = encode(pa.concat_arrays(_one_type(old.ids, spelled)))
 
     def column(before: np.ndarray, added: np.ndarray) -> np.ndarray:
         after = np.empty((len(both), *before.shape[1:]), before.dtype)

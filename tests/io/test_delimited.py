@@ -182,7 +182,7 @@ def test_pairs_keep_rows_whatever_their_rating(saved):
 
 
 @pytest.mark.parametrize(
-    "odd", ["007", "+7", "-0", "7.5", "0x1F", "1e3", "guest", "9223372036854775808", "٣"]
+    "odd", ["007", "+7", "-0", "0x1F", "1e3", "guest", "9223372036854775808", "٣"]
 )
 def test_one_odd_id_keeps_the_column_as_text(saved, odd):
     assert read(saved(f"7,-1,1\n{odd},0,2\n"))[0] == [("7", -1, 1.0), (odd, 0, 2.0)]

@@ -86,6 +86,8 @@ def test_a_model_knows_an_id_in_each_spelling(fitted, asked):
     assert model.predict([asked] * 9, 1)[0] == model.predict(fitted[0], 1)
     top = model.recommend(fitted[0], exclude={"user": [asked], "item": ["1.0"]}, min_count=1)
     assert sorted(top["item"].to_pylist()) == [2, 3]
+    again = model.fold_in({"user": [asked], "item": [2], "rating": [1]})
+    assert again.user_ids.tolist() == model.user_ids.tolist()
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le", "utf-8-sig"])

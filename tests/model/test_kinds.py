@@ -48,7 +48,7 @@ def test_notes_are_stored_and_read_by_their_released_keys(kind, fit, keys, tmp_p
     assert b"core.notes" not in pickled  # so its classes may move
     for copy in (model, sf.load(tmp_path), pickle.loads(pickled)):
         assert copy.kind.name == kind
-        assert {key: copy.training.notes[key] for key in keys} == stored
+        assert {key: copy.training.notes[key] for key in stored} == stored
 
 
 def test_a_path_opens_wherever_a_model_is_asked_for(tmp_path):

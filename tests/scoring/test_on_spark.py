@@ -28,13 +28,15 @@ def frame_of(session, table=RATINGS):
 
 
 def test_evaluate_skips_and_refuses_as_a_fit_does(any_session):
+    ratings = RATINGS[RATINGS["item"] != ""]  # which is odd, so that Python would read the frame
+
     def errors(*extra):
-        frame = frame_of(any_session).union(any_session.createDataFrame(extra, SCHEMA))
+        frame = frame_of(any_session, ratings).union(any_session.createDataFrame(extra, SCHEMA))
         return evaluate(MODEL, read_spark(frame.coalesce(2), ReadOptions()))
 
     with pytest.warns(sf.DataWarning, match="Skipped 2 rows"):
         found = errors((1, "a", None), (None, "a", math.nan))
-    assert found == pytest.approx(evaluate(MODEL, read_local(RATINGS, ReadOptions())))
+    assert found == pytest.approx(evaluate(MODEL, read_local(ratings, ReadOptions())))
     with pytest.raises(sf.InputError, match="2 rows"):
         errors((None, "a", 1.0), (1, "a", math.inf))
 

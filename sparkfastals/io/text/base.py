@@ -99,7 +99,7 @@ class LongText(TextFormat):
         positions = [*self.positions, *self.carried.values()]
         grid = delimited.parse(chunk, self.dialect, positions, self.shortest)
         given = dict(zip([*self.roles, *self.carried], grid.columns, strict=True))
-        given |= dict.fromkeys(self.words, given["rating"])
+        given |= dict.fromkeys(self.words, given.get("rating"))
         given |= {k: cells.unprotect(cells.to_text(given[k])[0]) for k in given if k not in ROLES}
         part = rows.clean(given, self.options, self.decimal)
         part.tally.note(totals_note(part.table["user"][-1:].to_pylist(), "row"))
