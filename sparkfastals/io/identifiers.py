@@ -56,11 +56,11 @@ def _forms(text: pa.Array, role: str, tally: ReadTally, written: bool) -> dict[s
     )
     starts, ends = ((byte >= ord("0")) & (byte <= ord("9")) for byte in (first, last))
     codes, numbers = starts | ends | (lengths >= LONG), ends & (starts | (first == ord("-")))
-    names = text.filter(~codes)
+    names = text.filter(pa.array(~codes))
     words = names.filter(pc.is_in(pc.utf8_lower(names), pa.array(NO_ID, text.type)))
     tally.words.update((role, word) for word in words.to_pylist())
     only_numbers = written and np.count_nonzero(numbers) + len(words) == len(text)
-    whole = given = text.filter(numbers)
+    whole = given = text.filter(pa.array(numbers))
     forms: dict[str, Any] = {
         "codes": np.count_nonzero(codes),
         "numbers": len(given),

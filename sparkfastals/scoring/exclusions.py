@@ -62,7 +62,8 @@ def _faults(model: ModelData, pairs: pa.Table, asked: Any, nouns: tuple[str, str
         share = len(given) / len(pairs)
         if isinstance(side, Parted):  # only one part is read
             numbers = range_of(side.firsts, given)
-            given = given.filter(numbers == (fullest := int(np.bincount(numbers).argmax())))
+            fullest = int(np.bincount(numbers).argmax())
+            given = given.take(np.flatnonzero(numbers == fullest))
             side = next(side.pieces([fullest]))
         if share * (unknown := ids.lookup_sorted(side.ids, given) < 0).mean() > 0.5:
             faults.append(
