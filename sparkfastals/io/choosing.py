@@ -127,8 +127,8 @@ class ColumnChoice:
         paths = {at: self.keys[at] for at in self.free if at >= self.width}
         ends = {at: plain(self.names[at].rpartition(".")[2]) for at in paths}
         counts = self.options.events and role == "rating"
-        for keys in (top, paths, ends) if role in IDS or not counts else (top,):
-            for group in (*columns.USUAL[role], *[columns.COUNTS] * counts):
+        for keys in (top,) if counts else (top, paths, ends):
+            for group in (*columns.USUAL[role], *[columns.COUNTS.split()] * counts):
                 if found := [at for at, key in keys.items() if key in group]:
                     return found
         clicked = [at for at in top if counts and columns.CLICKED.fullmatch(top[at])]

@@ -41,10 +41,9 @@ USUAL = {
         ["value", "val", "label", "preference", "prediction"],
     ),
 }
-COUNTS = re.split(
-    " ",
+COUNTS = (
     "count counts cnt plays playcount listens listencount clicks clickcount views viewcount visits "
-    "purchases quantity qty frequency freq weight strength eventstrength confidence",
+    "purchases quantity qty frequency freq weight strength eventstrength confidence"
 )
 CLICKED = re.compile(r"(is|has|was)?(click(ed)?|liked?)")  # a flag whose 0 surely means "not liked"
 VERDICTS = re.compile("click|like|purchas|bought|buy|conver|watch|played|viewed|target|feedback")

@@ -58,7 +58,8 @@ def _forms(text: pa.Array, role: str, tally: ReadTally, written: bool) -> dict[s
     codes, numbers = starts | ends | (lengths >= LONG), ends & (starts | (first == ord("-")))
     names = text.filter(pa.array(~codes))
     words = names.filter(pc.is_in(pc.utf8_lower(names), pa.array(NO_ID, text.type)))
-    tally.words.update((role, word) for word in words.to_pylist())
+    for found in pc.value_counts(words).to_pylist():
+        tally.words[role, found["values"]] += found["counts"]
     only_numbers = written and np.count_nonzero(numbers) + len(words) == len(text)
     whole = given = text.filter(pa.array(numbers))
     forms: dict[str, Any] = {
