@@ -19,6 +19,7 @@ SVD_CENTERS = ("none", "rows", "columns", "both")
 LOSSES = ("squared", "absolute")
 _EVENTS_TOL = 1e-3  # lists stop improving well before the objective does
 DTYPES = ("float32", "float64")
+COLLECTS = ("auto", "never", "always")
 
 
 def option(
@@ -260,13 +261,27 @@ class EngineOptions:
         "factors safe, and takes what cannot be cached or sent.",
         metavar="FOLDER",
     )
+    collect: str | None = option(
+        None,
+        "On Spark: whether to fetch the entries and work on the driver; auto does if they are few. "
+        "[default: $SPARKFASTALS_COLLECT, or else auto]",
+        COLLECTS,
+    )
 
     def __post_init__(self) -> None:
+        check_choices(self)
         named = isinstance(self.staging, str | os.PathLike) and os.fspath(self.staging)
         if self.staging is not None and not named:
             raise InputError(f"staging must be the path or URI of a folder, not {self.staging!r}.")
         if self.blocks is not None:
             check_integer("blocks", self.blocks, 1, 100_000)
+
+
+def collect_mode(collect: str | None) -> str:
+    """The option `collect`, or its default."""
+    mode = collect or os.environ.get("SPARKFASTALS_COLLECT") or "auto"
+    check_choice("collect" if collect else "SPARKFASTALS_COLLECT", mode, COLLECTS)
+    return mode
 
 
 def split_keywords(keywords: Mapping[str, Any], *kinds: type) -> list[Any]:

@@ -16,6 +16,7 @@ pytest_plugins = ["tests.fixtures"]
 os.environ.update(
     SPARK_LOCAL_IP="127.0.0.1",
     PYSPARK_PYTHON=sys.executable,
+    SPARKFASTALS_COLLECT="never",  # or else no test's data would be large enough to stay on Spark
     # The tests' JVMs do too little work to repay the optimising compiler or a concurrent collector,
     # and spend much of their time on checking Spark's classes.
     JAVA_TOOL_OPTIONS="-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC "

@@ -25,6 +25,7 @@ ConfidenceChoice = Literal["log", "linear"]
 DuplicatesChoice = Literal["mean", "last", "sum", "error"]
 FormatChoice = Literal["csv", "parquet", "jsonl", "mtx", "netflix", "npy", "npz", "xlsx", "table"]
 DecimalChoice = Literal[".", ","]
+CollectChoice = Literal["auto", "never", "always"]
 
 
 class ReadKeywords(TypedDict, total=False):
@@ -49,6 +50,7 @@ class ReadKeywords(TypedDict, total=False):
     event_values: Mapping[str, float] | Mapping[int, float] | str | None
     blocks: int | None
     staging: str | os.PathLike[str] | None
+    collect: CollectChoice | None
 
 
 class FitKeywords(ReadKeywords, total=False):

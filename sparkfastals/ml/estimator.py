@@ -66,7 +66,7 @@ class SoftImputeALS(Estimator[SoftImputeALSModel], EstimatorParams, Persistent):
             dataset = dataset.withColumn(column, functions.lit(1.0))
         reading = ReadOptions(**as_options(ReadOptions, given | {"ratingCol": column}))
         blocks = [given[name] for name in ("numUserBlocks", "numItemBlocks") if self.isSet(name)]
-        engine = EngineOptions(max(blocks, default=None), given["staging"])
+        engine = EngineOptions(max(blocks, default=None), given["staging"], given["collect"])
         with ingested(dataset, reading, engine, options.can_distribute, kind.reads_events) as data:
             if given["regParam"] is not None:
                 unit = lambda_per_reg_param(entry_counts(data, options))

@@ -68,6 +68,9 @@ class ModelParams(ModelAccessors, Params):
     staging = _param(
         "a folder shared with the cluster, for what cannot be cached or sent", To.toString
     )
+    collect = _param(
+        "auto, never or always: whether to fetch the rows and work on the driver", To.toString
+    )
     interval = _param(
         "for a Bayesian model, the level of the intervals that transform adds", To.toFloat
     )
