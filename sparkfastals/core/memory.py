@@ -20,6 +20,8 @@ _WORKER_COPIES = 3
 _SUMMING_COPIES = 6  # more, where the driver holds the sums and directions of the row solve
 _STORED_COPIES = 4  # of a side on the executors: two iterates, the path's best, and a trial
 
+Layout = tuple[int, ...]  # the sides that stay on the executors: 0 for users, 1 for items
+
 
 @dataclass(frozen=True)
 class Needs:

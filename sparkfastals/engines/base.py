@@ -52,6 +52,7 @@ class Block:
     weights: np.ndarray | None = None  # of the entries in the loss, in the dtype of `values`
     first_column: int = 0  # which `indices` count from
     times: np.ndarray | None = None  # float64: of each pair's first event
+    columns: np.ndarray | None = None  # uint32: if `indices` count only some columns, their numbers
 
     def csr(self, scale: float = 1.0, background: float = 0.0) -> Csr:
         """As kernels take it. See `Weights`."""
@@ -62,8 +63,16 @@ class Block:
         return Csr(self.indptr, self.indices, self.values, weights)
 
     @property
+    def column_numbers(self) -> np.ndarray:
+        """Of each entry. `indices` are only places in the other side's arrays that a task gets."""
+        if self.columns is not None:
+            return self.columns[self.indices]
+        return self.indices + np.uint32(self.first_column) if self.first_column else self.indices
+
+    @property
     def place(self) -> Place:
-        return Place(self.indptr, self.indices, self.rows, self.first_column, self.side == ITEMS)
+        indices = self.indices if self.columns is None else self.column_numbers
+        return Place(self.indptr, indices, self.rows, self.first_column, self.side == ITEMS)
 
     def row_totals(self, numbers: np.ndarray) -> np.ndarray:
         """For each row, the sum of a number of each of its entries, in float64."""
@@ -102,7 +111,12 @@ class Engine(ABC):
     name: str
     shape: tuple[int, int]
     width: int = 0  # the least to which factors are padded
-    distributed_side: int | None = None  # the one with `Distributed` arrays: see `spark.matrix`
+    layout: memory.Layout = ()  # the sides with `Distributed` arrays: see `spark.matrix`
+
+    @property
+    def distributed_side(self) -> int | None:
+        """The side that is alone on the executors, so that passes over the other must be sums."""
+        return self.layout[0] if len(self.layout) == 1 else None
 
     @abstractmethod
     def by_block(self, side: int, task: Task, own: ByRow | None = None, /, **shared: Any) -> list:

@@ -32,7 +32,7 @@ class DistributedEngine(BroadcastEngine):
     ) -> None:
         """`empty` is a block of this view with no rows, on which a task shows what it returns."""
         super().__init__([runner, runner], shape, transforms)
-        self.distributed_side, self._runner, self._empty = empty.side, runner, empty
+        self.layout, self._runner, self._empty = (empty.side,), runner, empty
 
     def _call(self, side: int, task: Task, own: ByRow | None, shared: dict[str, Any]) -> Call:
         assert side == self.distributed_side, "the smaller side's rows lie in no one block"
