@@ -71,7 +71,7 @@ class Ingested:
     def shape(self) -> tuple[int, int]:
         return self.engine.shape
 
-    def arranged(self, distribute: bool) -> "Ingested":
+    def arranged(self, *_: Any) -> "Ingested":
         """In process there is one arrangement. See `spark.matrix.SparkMatrix`."""
         return self
 

@@ -141,7 +141,7 @@ class Checkpoint:
 def _data_digest(data: Ingested) -> str:
     """The same for the same entries, whatever their order, the engine or the blocks."""
     side = data.engine.distributed_side or USERS
-    own, other = rowwise(hash_ids, data.ids[side]), hash_ids(data.ids[1 - side])
+    own, other = (rowwise(hash_ids, data.ids[one]) for one in (side, 1 - side))
     found = data.engine.by_block(side, _digest_task, {"own": own}, other=other)
     return f"{data.shape[USERS]}x{data.shape[ITEMS]}:{sum(found) % 2**64:016x}"
 

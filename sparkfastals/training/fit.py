@@ -35,10 +35,11 @@ def train(
     with prepare(data, replace(options, **tuned.settings) if tuned else options) as problem:
         lam = tuned.lam if tuned else method.given_lambda(problem)
         warm = tuned.factors if tuned else problem.zeros()
+        enough = tuned.iterations if tuned and options.tol is None and start is None else None
         if start is not None:
             warm = to_start(start, data.ids, problem)
         solver = method(replace(problem, features=features), lam)
-        run = iterate(solver, warm, problem.rank_limit, monitor, "fit")
+        run = iterate(solver, warm, problem.rank_limit, monitor, "fit", enough=enough)
     model = to_model(data, solver, run, 0.0, tuned.path if tuned else [])
     if kind.reads_events:
         model = with_trends(model, data, tuned.popular if tuned else None, monitor)

@@ -23,6 +23,7 @@ class Tuned:
     path: list[Point]  # in the units of the ratings
     settings: dict[str, Any] = field(default_factory=dict)  # other options that were chosen
     popular: Choice | None = None  # for a thin log of events
+    iterations: int | None = None  # that are enough from `factors`, if no tolerance is asked for
 
 
 class Search:

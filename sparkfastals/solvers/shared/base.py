@@ -138,18 +138,29 @@ class Monitor:
 
 
 def iterate(
-    solver: Solver, warm: Factors, rank: int, monitor: Monitor, stage: str, tol: float | None = None
+    solver: Solver,
+    warm: Factors,
+    rank: int,
+    monitor: Monitor,
+    stage: str,
+    tol: float | None = None,
+    enough: int | None = None,
 ) -> Run:
-    """Run a solver to convergence. `stage` names this run uniquely within the fit."""
+    """Run a solver to convergence, or for `enough` iterations, which then count as that.
+
+    `stage` names this run uniquely within the fit.
+    """
     options = solver.problem.options
     tol = options.tolerance if tol is None else tol
     run = monitor.resume(stage) or Run(solver.start(warm, rank))
-    while len(run.history) < options.iteration_limit and not solver.has_converged(run.history, tol):
+    while True:
+        converged = len(run.history) == enough or bool(solver.has_converged(run.history, tol))
+        if converged or len(run.history) >= options.iteration_limit:
+            break
         began = time.perf_counter()
         run.factors, objective = solver.step(run.factors, len(run.history))
         run.history.append(float(objective))
         run.seconds.append(time.perf_counter() - began)
         monitor.record(stage, run)
     factors, objective = solver.finish(run.factors)
-    converged = bool(solver.has_converged(run.history, tol))
     return Run(factors, run.history, run.seconds, float(objective), converged)

@@ -98,7 +98,7 @@ class Problem:
 
     @property
     def smaller(self) -> int:
-        """The side with fewer rows, which is always on the driver."""
+        """The side with fewer rows."""
         return int(self.data.shape[1] <= self.data.shape[0])
 
     @property
