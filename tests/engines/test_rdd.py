@@ -205,15 +205,15 @@ def test_a_fit_leaves_the_session_as_it_was(spark, frame, fails, large, monkeypa
             "shuffles": set(scratch(spark, "shuffle_*.data")),
         }
 
-    def recorded(value, broadcast=spark.sparkContext.broadcast):
-        broadcasts.append(broadcast(value))
-        return broadcasts[-1]
+    def recorded(broadcast, *arguments, plain=rdd._Unpickled.dump):
+        broadcasts.append(broadcast)
+        plain(broadcast, *arguments)
 
     def interrupt(*_):
         raise KeyboardInterrupt
 
     context, broadcasts = spark.sparkContext, []
-    monkeypatch.setattr(context, "broadcast", recorded)
+    monkeypatch.setattr(rdd._Unpickled, "dump", recorded)
     monkeypatch.setattr(rdd, "_INLINE_BYTES", 0)
     if large:
         monkeypatch.setattr("sparkfastals.core.memory.distributed_side", lambda *_: 0)

@@ -12,13 +12,11 @@ import uuid
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from sparkfastals.core import memory
 from sparkfastals.core.credentials import redact
 from sparkfastals.core.locations import locate
-from sparkfastals.core.serializing import from_bytes
 from sparkfastals.engines.spark import access, wire_format
 from sparkfastals.engines.spark.task_files import StagingFolder
 from sparkfastals.engines.spark.wire_format import DONE, Batches, Record
@@ -40,20 +38,6 @@ class Inline(NamedTuple):
     """In place of a handle, for a value that travels with the task's function."""
 
     value: Any
-
-
-@dataclass(frozen=True)
-class Pickled:
-    """The handle of a value that travels with the task's function, and so lies in no file."""
-
-    content: bytes
-
-    @functools.cached_property
-    def value(self) -> Any:
-        return from_bytes(self.content)
-
-    def destroy(self) -> None:
-        pass
 
 
 @contextlib.contextmanager
@@ -88,7 +72,7 @@ class Backend(ABC):
     ) -> None:
         """With `lasting`, what is staged is only read by workers, and stays until Python exits."""
         self.session, self.can_stage, self._parent = session, staging is not None, staging
-        self._lasting = lasting
+        self.lasting = lasting
         encrypted = setting(session, "spark.io.encryption.enabled") == "true"
         self.key, self.is_local = os.urandom(32) if encrypted else None, is_local(session)
         self._staging: StagingFolder | None = None
@@ -101,7 +85,7 @@ class Backend(ABC):
             staging = StagingFolder(locate(self._parent) / f"sparkfastals-{uuid.uuid4().hex}")
             remove = weakref.finalize(self, staging.remove)
             # Workers only read what lasts, which whoever stages it checks.
-            workers = access.on_shards(None) if self._lasting else self.ask
+            workers = access.on_shards(None) if self.lasting else self.ask
             try:
                 staging.folder.make_folder()
                 lacking = access.lacking_access(workers, staging.folder)
@@ -111,7 +95,7 @@ class Backend(ABC):
             if lacking:
                 remove()
                 raise InputError(f"Spark's workers cannot {lacking} {staging.folder}. {REMEDY}")
-            if self._lasting:
+            if self.lasting:
                 atexit.register(self.close)
             self._staging, self._remove = staging, remove
         return self._staging

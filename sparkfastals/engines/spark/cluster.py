@@ -33,6 +33,7 @@ from sparkfastals.engines.spark import block_ranges, jobs
 from sparkfastals.engines.spark.backend import Backend, Dataset, Inline, answer, setting
 from sparkfastals.engines.spark.jobs import RAW, Job, Message, Slice
 from sparkfastals.engines.spark.placement import Placement
+from sparkfastals.engines.spark.sending import LANDED
 from sparkfastals.engines.spark.shard_work import Shard, ShardWork, Transforms
 from sparkfastals.engines.spark.task_files import ExecutorCache, TaskFiles
 from sparkfastals.engines.spark.wire_format import ABSENT, DONE, HOME, NO_BLOCK, SUM
@@ -294,7 +295,7 @@ class Cluster:
         self.closed, backend = True, self.backend
         if self._raw is not None:
             _ENDED.append(self._cache)
-            remove = functools.partial(_remove, list(_ENDED))
+            remove = functools.partial(_remove, [*_ENDED, LANDED])
             with contextlib.suppress(Exception):  # never hide the error that is being handled
                 if self._steady and self._homes is not None:
                     backend.collect(backend.apply(self._homes, functools.partial(answer, remove)))

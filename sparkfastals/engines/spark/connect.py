@@ -7,23 +7,22 @@ import contextlib
 import functools
 import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from pyspark import StorageLevel
 
 from sparkfastals.core import memory
-from sparkfastals.core.serializing import restore, serialize
+from sparkfastals.core.serializing import Runs, restore, serialize
 from sparkfastals.engines.spark import wire_format
 from sparkfastals.engines.spark.backend import (
     REMEDY,
     Backend,
     Groups,
-    Pickled,
     Producer,
     Tabulator,
     active,
 )
+from sparkfastals.engines.spark.sending import Pickled, Sent, landed
 from sparkfastals.engines.spark.shuffle import routed
 from sparkfastals.engines.spark.task_files import StagingFolder
 from sparkfastals.engines.spark.wire_format import HOME, Record
@@ -35,29 +34,31 @@ _STAGED_BYTES = 1 << 20  # with a staging folder at hand, anything larger goes t
 _MOST_CORES = 1 << 16
 # The tasks that read a shuffle prefer the hosts that wrote it, unless it has this many partitions.
 _UNPLACED = 1000
-_last_read: dict[str, Any] = {}  # in a worker, whose next task may want the same staged value
 
 
-@dataclass(frozen=True)
-class Staged:
-    """The handle of a value that lies in the staging folder."""
+class Staged(Sent):
+    """A value that lies in the staging folder."""
 
-    staging: StagingFolder
-    file: str
-    key: bytes | None = field(repr=False)
+    def __init__(
+        self, runs: Runs, lasting: bool, staging: StagingFolder, key: bytes | None
+    ) -> None:
+        super().__init__(lasting)
+        self._staging, self._key = staging, key
+        staging.write(self.name, runs)
 
-    @functools.cached_property
-    def value(self) -> Any:
-        if self.file not in _last_read:
-            _last_read.clear()
-            content = self.staging.read(self.file)
-            if not content:
-                raise InputError(f"Spark's workers cannot read the staging folder. {REMEDY}")
-            _last_read[self.file] = restore(content, self.key)
-        return _last_read[self.file]
+    def _read(self) -> Any:
+        if self._staging.folder.is_local:  # then it is mapped where it lies
+            return restore(self._fetch(), self._key)
+        return restore(landed(self.name, lambda: [self._fetch()]), self._key)
+
+    def _fetch(self) -> Any:
+        content = self._staging.read(self.name)
+        if not content:
+            raise InputError(f"Spark's workers cannot read the staging folder. {REMEDY}")
+        return content
 
     def destroy(self) -> None:
-        (self.staging.folder / self.file).delete_file()
+        (self._staging.folder / self.name).delete_file()
 
 
 class ConnectBackend(Backend):
@@ -82,15 +83,14 @@ class ConnectBackend(Backend):
             self.staging(f"{what} take {size_text}, too much for a Spark Connect message")
 
     def check_together(self, handles: Sequence[Any], what: str) -> None:
-        self._check_size(sum(len(h.content) for h in handles if isinstance(h, Pickled)), what)
+        self._check_size(sum(handle.size for handle in handles), what)
 
-    def send(self, value: Any) -> Pickled | Staged:
+    def send(self, value: Any) -> Sent:
         runs = serialize(value)
         if not self.can_stage or sum(map(len, runs)) <= _STAGED_BYTES:
-            return Pickled(b"".join(runs))
-        staging, file = self.staging(), uuid.uuid4().hex
-        staging.write(file, serialize(value, self.key))
-        return Staged(staging, file, self.key)
+            return Pickled(runs, self.lasting, private=bool(self.key))
+        runs = serialize(value, self.key) if self.key else runs
+        return Staged(runs, self.lasting, self.staging(), self.key)
 
     def blank(self, blocks: int, partitions: int) -> Any:
         numbers = self.session.range(0, blocks, 1, partitions)

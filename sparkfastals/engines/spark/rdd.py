@@ -15,21 +15,22 @@ from typing import Any
 
 import pyarrow as pa
 from py4j.protocol import Py4JError, Py4JJavaError
-from pyspark import RDD
+from pyspark import RDD, Broadcast
 from pyspark.serializers import NoOpSerializer
 from pyspark.sql.pandas.types import to_arrow_schema
 
 from sparkfastals.core import memory
-from sparkfastals.core.serializing import Runs, from_bytes, serialize
+from sparkfastals.core.serializing import Runs, from_bytes, restore, serialize
 from sparkfastals.engines.spark.backend import (
     Backend,
     Dealing,
     Groups,
-    Pickled,
     Producer,
     Tabulator,
     setting,
 )
+from sparkfastals.engines.spark.sending import Pickled, Sent
+from sparkfastals.engines.spark.task_files import mapped_file
 from sparkfastals.engines.spark.wire_format import HOME, Record
 from sparkfastals.engines.spark.workers import explain_failures, whole_task
 from sparkfastals.errors import InputError
@@ -57,6 +58,28 @@ class _Serialized:
         return from_bytes, (b"".join(self.runs),)
 
 
+class _Unpickled(Broadcast):
+    """A broadcast whose file has exactly the runs that it is given."""
+
+    def dump(self, value: Runs, f: Any) -> None:
+        with f:
+            f.writelines(value)
+
+
+class _Mapped(Sent):
+    """Spark writes a broadcast to one file on each executor, so the workers can map that."""
+
+    def __init__(self, broadcast: _Unpickled, lasting: bool) -> None:
+        super().__init__(lasting)
+        self._broadcast = broadcast
+
+    def _read(self) -> Any:
+        return restore(mapped_file(self._broadcast._path))
+
+    def destroy(self) -> None:
+        self._broadcast.destroy()
+
+
 class RddBackend(Backend):
     name, keeps_shuffles = "spark", True
 
@@ -81,8 +104,11 @@ class RddBackend(Backend):
     def send(self, value: Any) -> Any:
         runs = serialize(value)
         if sum(map(len, runs)) <= _INLINE_BYTES:
-            return Pickled(b"".join(runs))
-        return self._context.broadcast(_Serialized(runs))
+            return Pickled(runs, self.lasting, private=True)
+        if self.key:
+            return self._context.broadcast(_Serialized(runs))
+        registry = self._context._pickled_broadcast_vars
+        return _Mapped(_Unpickled(self._context, runs, registry), self.lasting)
 
     def count(self, frame: Any) -> int:
         """`DataFrame.count` takes a shuffle, whose files Spark 3.5 would leave behind."""

@@ -28,13 +28,14 @@ from sparkfastals.engines.spark.wire_format import FILE, Record
 
 @dataclass(frozen=True)
 class ExecutorCache:
-    """One fit's folder on each of an executor's scratch disks."""
+    """A folder, such as one fit's, on each of an executor's scratch disks."""
 
-    fit: str
+    name: str
+    prefix: str = "sparkfastals-"
 
     def folders(self) -> list[Path]:
         disks = list(filter(None, os.environ.get("SPARK_LOCAL_DIRS", "").split(",")))
-        return [Path(disk, f"sparkfastals-{self.fit}") for disk in disks or [tempfile.gettempdir()]]
+        return [Path(disk, self.prefix + self.name) for disk in disks or [tempfile.gettempdir()]]
 
     def executor(self) -> str:
         """The same for all the workers that share this cache."""
@@ -61,7 +62,7 @@ class ExecutorCache:
 
     def read(self, file: str) -> Any:
         with contextlib.suppress(OSError):
-            return _read(self.path(file))
+            return mapped_file(self.path(file))
         return None
 
     def keep_only(self, tokens: frozenset[str]) -> None:
@@ -90,7 +91,7 @@ class StagingFolder:
     def read(self, file: str) -> Any:
         with contextlib.suppress(FileNotFoundError):
             if self.folder.is_local:
-                return _read(Path(self.folder.path, file))
+                return mapped_file(Path(self.folder.path, file))
             return (self.folder / file).read()
         return None
 
@@ -158,7 +159,7 @@ class TaskFiles:
                 yield block, file, content
 
 
-def _read(path: Path) -> Any:
-    with path.open("rb") as file:
+def mapped_file(path: str | Path) -> Any:
+    with open(path, "rb") as file:
         # Copy-on-write keeps arrays writable, so that numba reuses the in-process compilation.
         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
