@@ -1,6 +1,7 @@
 """How much memory a fit needs, and how much there is."""
 
 import contextlib
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +14,9 @@ INTERPRETER = 300 << 20  # Python with NumPy, Arrow and numba loaded
 SHARD_ROWS = 1 << 18  # of a side that stays on the executors, worked on at once
 DISTRIBUTED_ROWS = 250_000  # a side with fewer is cheaper to broadcast
 DISTRIBUTED_RATIO = 4  # as is one with less than this many times the rows of the other
+ROUTED_ROWS = 250_000  # a smaller side with fewer is routed only for want of memory
 DIRECT_SUMS = 4  # tasks whose sums may each go to the driver; more are first added up in a shuffle
+_BLOCK_ENTRIES = 5_000_000  # and so the most rows that a shard can need of the other side
 _ROW_BYTES = 100  # id, count, weight, bias and cost of one user or item
 _DRIVER_COPIES = 8  # the factors, their update, the path's best, and what is on the wire
 _WORKER_COPIES = 3
@@ -31,7 +34,7 @@ class Needs:
     driver: int  # the driver's Python process, without any entries
     solving: int  # each Python worker while it iterates, without its interpreter
     collect: int  # the result of one job, which spark.driver.maxResultSize caps
-    stored: int = 0  # the side that stays on the executors: files, summed over all of them
+    stored: int = 0  # the sides that stay on the executors: files, summed over all of them
 
     @property
     def worker(self) -> int:
@@ -39,27 +42,43 @@ class Needs:
         return max(self.solving, BLOCK_BYTES)
 
 
-def distributed_side(users: int, items: int) -> int | None:
-    """The side that stays on the executors, where the method allows: 0 for users, 1 for items."""
-    if max(users, items) < max(DISTRIBUTED_ROWS, DISTRIBUTED_RATIO * min(users, items)):
-        return None
-    return int(items > users)
+def layouts(users: int, items: int, entries: int, tasks: int) -> list[Layout]:
+    """All three, with the cheapest first."""
+    small, large = sorted((users, items))
+    larger, both = (int(items > users),), (0, 1)
+    if small < ROUTED_ROWS:
+        lopsided = large >= max(DISTRIBUTED_ROWS, DISTRIBUTED_RATIO * small)
+        return [larger, both, ()] if lopsided else [(), larger, both]
+
+    def routed(rows: int, others: int) -> float:
+        """How many pairs of a row and a shard of the others have an entry, at the most."""
+        pairs = rows * max(tasks, others / SHARD_ROWS)
+        return pairs * -math.expm1(-entries / pairs)
+
+    # The rows that an iteration moves: all that pass the driver, and one task's share of the rest.
+    moved: dict[Layout, float] = {
+        (): 3 * (small + large),
+        larger: small * (5 + 2 * min(tasks, DIRECT_SUMS)) + large / tasks,
+        both: (routed(small, large) + routed(large, small) + small + large) / tasks,
+    }
+    return sorted(moved, key=moved.__getitem__)
 
 
-def needs(
-    users: int, items: int, rank: int, dtype: str = "float32", distribute: bool = False
-) -> Needs:
-    """With `distribute`, for a fit on Spark by a method that can leave a side on the executors."""
+def needs(users: int, items: int, rank: int, dtype: str = "float32", layout: Layout = ()) -> Needs:
     row = padded_width(min(rank, users, items)) * (8 if dtype == "float64" else 4)
-    if distribute and distributed_side(users, items) is not None:
-        small, large = sorted((users, items))
-        shard = min(large, SHARD_ROWS) * (_WORKER_COPIES + 1) * (row + _ROW_BYTES)
+    small, large = sorted((users, items))
+    shard = min(large, SHARD_ROWS) * (_WORKER_COPIES + 1) * (row + _ROW_BYTES)
+    stored = _STORED_COPIES * row + _ROW_BYTES
+    if len(layout) == 2:
+        received = min(large, _BLOCK_ENTRIES) * row
+        return Needs(0, 0, shard + received, 0, (small + large) * stored)
+    if layout:
         return Needs(
             factors=small * row,
             driver=small * ((_DRIVER_COPIES + _SUMMING_COPIES) * row + _ROW_BYTES),
             solving=shard + small * (2 * _WORKER_COPIES * row + _ROW_BYTES),
             collect=DIRECT_SUMS * small * (row + 32),
-            stored=large * (_STORED_COPIES * row + _ROW_BYTES),
+            stored=large * stored,
         )
     factors = (users + items) * row
     overhead = (users + items) * _ROW_BYTES

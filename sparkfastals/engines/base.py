@@ -140,7 +140,7 @@ class Engine(ABC):
         parts = self.by_block(side, partial(_with_rows, task), own, **shared)
         if len(parts) == 1:
             return tuple(parts[0][1])
-        joined = tuple(_empty_like(array, self.shape[side]) for array in parts[0][1])
+        joined = tuple(empty_like(array, self.shape[side]) for array in parts[0][1])
 
         def place(part: tuple[Rows, Any]) -> None:
             for whole, array in zip(joined, part[1], strict=True):
@@ -154,7 +154,7 @@ class Engine(ABC):
         return np.arange(self.shape[side])
 
     def needs(self, rank: int, dtype: str) -> memory.Needs:
-        return memory.needs(*self.shape, rank, dtype, self.distributed_side is not None)
+        return memory.needs(*self.shape, rank, dtype, self.layout)
 
     def check_capacity(self, rank: int, dtype: str) -> None:
         """Refuse, before it starts, a fit whose factors cannot fit."""
@@ -181,7 +181,7 @@ def _with_rows(task: Task, block: Block, /, **named: Any) -> tuple[Rows, Any]:
     return block.selector, task(block, **named)
 
 
-def _empty_like(array: np.ndarray, rows: int) -> np.ndarray:
+def empty_like(array: np.ndarray, rows: int) -> np.ndarray:
     if array.ndim == 2:
         return aligned_empty(rows, array.shape[1], array.dtype)
     return np.empty((rows, *array.shape[1:]), array.dtype)

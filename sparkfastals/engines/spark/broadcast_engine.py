@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from sparkfastals.core.distributed import Call
-from sparkfastals.engines.base import ByRow, Engine, Task, Transform, on_block
+from sparkfastals.core.memory import Layout
+from sparkfastals.engines.base import SIDES, ByRow, Engine, Task, Transform, on_block
 from sparkfastals.engines.spark.shard_runner import ShardRunner
 from sparkfastals.engines.spark.shard_work import BlockOf, Transforms
 
@@ -16,11 +17,15 @@ class BroadcastEngine(Engine):
     """Closing the first engine on a cluster releases nothing: its views' files go with them."""
 
     def __init__(
-        self, runners: Sequence[ShardRunner], shape: tuple[int, int], transforms: Transforms
+        self,
+        runners: Sequence[ShardRunner],
+        shape: tuple[int, int],
+        transforms: Transforms,
+        layout: Layout = (),
     ) -> None:
         """Each side has a runner, whose shards have its entries."""
         self._runners, self._transforms, self._cluster = runners, transforms, runners[0].cluster
-        self.name, self.shape = self._cluster.backend.name, shape
+        self.name, self.shape, self.layout = self._cluster.backend.name, shape, layout
 
     def by_block(self, side: int, task: Task, own: ByRow | None = None, /, **shared: Any) -> list:
         return self._runners[side].each(self._call(side, task, own, shared))
@@ -40,5 +45,7 @@ class BroadcastEngine(Engine):
     def check_capacity(self, rank: int, dtype: str) -> None:
         super().check_capacity(rank, dtype)
         what = f"The factors of {self.shape[0]:,} users and {self.shape[1]:,} items at rank {rank}"
-        tasks = len(self._cluster.placement.groups())
-        self._cluster.backend.check_capacity(self.needs(rank, dtype), what, tasks)
+        backend, tasks = self._cluster.backend, len(self._cluster.placement.groups())
+        backend.check_capacity(self.needs(rank, dtype), what, tasks)
+        if self.layout == SIDES and not (backend.is_local or backend.keeps_shuffles):
+            backend.staging(f"{what} must pass between the executors of a Spark Connect session")

@@ -1,5 +1,6 @@
 """The observed matrix on a cluster, and the choice of an engine for it."""
 
+import contextlib
 import functools
 import itertools
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfastals.core import distributed, memory
-from sparkfastals.core.distributed import Call
+from sparkfastals.core.distributed import Call, Tall
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.times import Timeline
 from sparkfastals.engines import raw_blocks
@@ -17,10 +18,12 @@ from sparkfastals.engines.spark import jobs
 from sparkfastals.engines.spark.broadcast_engine import BroadcastEngine
 from sparkfastals.engines.spark.cluster import Cluster
 from sparkfastals.engines.spark.distributed_engine import DistributedEngine, empty_block
+from sparkfastals.engines.spark.router import Router
 from sparkfastals.engines.spark.sessions import backend_of
 from sparkfastals.engines.spark.shard_runner import ShardRunner
-from sparkfastals.engines.spark.shard_work import Here, Shard, Transforms
+from sparkfastals.engines.spark.shard_work import Here, Shard
 from sparkfastals.engines.summary import Ingested
+from sparkfastals.errors import InputError
 
 
 class SparkMatrix:
@@ -47,11 +50,14 @@ class SparkMatrix:
             naming=entries.naming,
         )
         self._indexes: dict[int, raw_blocks.Index] = {}
+        self._arranged: dict[memory.Layout, Ingested] = {}
 
-    def arranged(self, distribute: bool) -> Ingested:
-        """With `distribute`, a side stays on the executors if it is large enough to repay that."""
-        side = memory.distributed_side(*self.shape) if distribute else None
-        return self._broadcast if side is None else self._distributed
+    def arranged(self, distribute: bool, rank: int = 64, dtype: str = "float32") -> Ingested:
+        """With `distribute`, in the cheapest layout that has the memory for such factors."""
+        layout = self._layout(rank, dtype) if distribute else ()
+        if layout not in self._arranged:
+            self._arranged[layout] = self._arrange(layout)
+        return self._arranged[layout]
 
     def index(self, side: int) -> raw_blocks.Index:
         """One side's ids and counts, on the driver."""
@@ -66,27 +72,35 @@ class SparkMatrix:
     def close(self) -> None:
         self._cluster.close()
 
-    @functools.cached_property
-    def _broadcast(self) -> Ingested:
-        users, items = map(self.index, SIDES)
-        runners, numbering = list(map(self._runner, SIDES)), self._numbering(users[0], items[0])
-        engine = BroadcastEngine(runners, self.shape, numbering)
-        return self._ingested(engine, *zip(users, items, strict=True))
+    def _layout(self, rank: int, dtype: str) -> memory.Layout:
+        """If none has the memory, the one that needs least, which a fit will then refuse."""
+        tasks = len(self._cluster.placement.groups())
+        for layout in memory.layouts(*self.shape, self.moments.count, tasks):
+            with contextlib.suppress(InputError):
+                bare = BroadcastEngine([self._runner(USERS)], self.shape, (), layout)
+                bare.check_capacity(rank, dtype)
+                return layout
+        return SIDES
 
-    @functools.cached_property
-    def _distributed(self) -> Ingested:
-        side = int(self.shape[ITEMS] > self.shape[USERS])
-        runner, small = self._runner(side, memory.SHARD_ROWS), self.index(1 - side)
+    def _arrange(self, layout: memory.Layout) -> Ingested:
+        held = {side: self._runner(side, memory.SHARD_ROWS) for side in layout}
+        indexes = (self._held_index(s, held[s]) if s in held else self.index(s) for s in SIDES)
+        ids, counts = zip(*indexes, strict=True)
+        runners = [held.get(side) or held.get(1 - side) or self._runner(side) for side in SIDES]
+        router = Router(runners, ids) if layout == SIDES else None
+        known = {side: ids[side] for side in SIDES if side not in layout}
+        numbering = router.numbering if router else functools.partial(_numbered, known)
+        transforms = self._cluster.hold_transform(numbering, apart=not router)
+        engine = BroadcastEngine(runners, self.shape, transforms)
+        if layout:
+            empties = {side: empty_block(side, self.moments.weighted) for side in layout}
+            engine = DistributedEngine(runners, self.shape, transforms, empties, router)
+        return self._ingested(engine, ids, counts)
+
+    def _held_index(self, side: int, runner: ShardRunner) -> tuple[Tall, Tall]:
         kind = next(report.id_types[side] for report in self._reports if report.rows[side])
         no_index = pa.array([], kind), np.zeros(0, np.int64)
-        large = distributed.results(runner, Call(_index, (Here,), kept=True), no_index)
-        empty = empty_block(side, self.moments.weighted)
-        engine = DistributedEngine(runner, self.shape, self._numbering(small[0], small[0]), empty)
-        users, items = (large, small) if side == USERS else (small, large)
-        return self._ingested(engine, *zip(users, items, strict=True))
-
-    def _numbering(self, *ids: pa.Array) -> Transforms:
-        return self._cluster.hold_transform(functools.partial(_numbered, ids), apart=True)
+        return distributed.results(runner, Call(_index, (Here,), kept=True), no_index)
 
     def _runner(self, side: int, most: int | None = None) -> ShardRunner:
         """Of the blocks' rows on this side, cut evenly into shards of at most `most` rows."""
@@ -106,6 +120,6 @@ def _index(here: Here) -> raw_blocks.Index:
     return pa.concat_arrays([ids]), counts  # a slice would pickle all the block's ids
 
 
-def _numbered(ids: tuple[pa.Array, ...], here: Here, side: int) -> Block:
+def _numbered(ids: dict[int, pa.Array], here: Here, side: int) -> Block:
     raw = here.raw_block()
     return raw.numbered(here.shard.rows, here.shard.first_row, ids[1 - raw.side], side)

@@ -14,7 +14,7 @@ from sparkfastals.core import distributed
 from sparkfastals.core.distributed import Call, Distributed, Total
 from sparkfastals.engines.spark import jobs, shuffle, wire_format
 from sparkfastals.engines.spark.cluster import Cluster
-from sparkfastals.engines.spark.shard_work import Here, Shard, ShardWork
+from sparkfastals.engines.spark.shard_work import Here, Route, Shard, ShardWork
 from sparkfastals.engines.spark.task_files import TaskFiles
 from sparkfastals.engines.spark.wire_format import Record
 
@@ -33,7 +33,7 @@ class ShardRunner:
         self._lock = threading.RLock()  # fits in several threads may share the data
 
     def numbers(self) -> Distributed:
-        return distributed.results(self, Call(_numbers, (Here,)), np.zeros(0, np.int64))
+        return distributed.results(self, Call(Here.numbers, (Here,)), np.zeros(0, np.int64))
 
     def defer(self, call: Call) -> Total:
         total = Total(owner=self)
@@ -77,7 +77,7 @@ class ShardRunner:
         spans = list(itertools.pairwise(self.cuts))
         for some in self._batches(empty if isinstance(empty, tuple) else [empty], _SENT_BYTES):
             values = {ends[0]: source(*ends) for ends in spans[some]}
-            work = ShardWork([Call(_keep_own, (Here, call.token, values))], _nothing)
+            work = ShardWork([Call(_keep_own, (Here, call.token, values))])
             work.keeps.add(call.token)
             self.cluster.run(work, self._shards[some])
         return call
@@ -94,6 +94,13 @@ class ShardRunner:
         self.cluster.keep(records, self._shards, call.token)
         return call
 
+    def route(self, plan: Distributed, arrays: tuple[Distributed, ...]) -> Route:
+        """For a job on the other side, in which these shards send rows of the arrays."""
+        call = self._hold(Call(distributed.same, ()))
+        call.arguments = ((call.token, plan, arrays),)
+        self._on_stored(call)
+        return Route(call, self._shards)
+
     def _hold(self, call: Call) -> Call:
         """Let the executors store the call's result for as long as it lives."""
         self.cluster.hold(call.token)
@@ -107,7 +114,7 @@ class ShardRunner:
             ShardWork([call], kept.append)
             if kept:
                 self.run_waiting(*(Distributed(self, one, None, None) for one in kept))
-            return ShardWork([call], _nothing)
+            return ShardWork([call])
 
     def _batches(self, arrays: Iterable[Any], limit: int) -> Iterator[slice]:
         """Runs of shards in which arrays with rows like these take at most so many bytes."""
@@ -116,10 +123,6 @@ class ShardRunner:
             if last == len(self._shards) or self.cuts[last + 1] - self.cuts[first] > rows:
                 yield slice(first, last)
                 first = last
-
-
-def _numbers(here: Here) -> np.ndarray:
-    return np.arange(here.shard.rows.stop - here.shard.rows.start) + here.shard.first_row
 
 
 def _keep_own(here: Here, token: str, values: dict[int, Any]) -> None:

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sparkfastals.core.distributed import Call, Distributed, mapped
 from sparkfastals.engines.base import Block
 from sparkfastals.engines.raw_blocks import RawBlock
@@ -14,6 +16,7 @@ from sparkfastals.engines.spark.wire_format import ABSENT, NO_BLOCK
 
 # Each with a token, under which workers store what it changes. One that is None travels apart.
 Transforms = tuple[tuple[str, Any], ...]
+OnKept = Callable[[Call], None] | None
 
 
 class Missing(Exception):
@@ -48,6 +51,9 @@ class Here(NamedTuple):
     def file(self, token: str) -> str:
         return f"{token}-{self.shard.first_row}"
 
+    def numbers(self) -> np.ndarray:
+        return np.arange(self.shard.rows.stop - self.shard.rows.start) + self.shard.first_row
+
 
 class BlockOf(NamedTuple):
     """As an argument of a call: the shard's entries in a view, by the rows of this side."""
@@ -71,6 +77,13 @@ class BlockOf(NamedTuple):
         return Block(**arrays)
 
 
+class Route(NamedTuple):
+    """As an argument of a call: the token of the parcels that the other side's shards send."""
+
+    call: Call  # whose result is what `parcels.post` takes
+    senders: list[Shard]
+
+
 class _Result(NamedTuple):
     token: str
     at: int | None
@@ -80,21 +93,25 @@ class ShardWork:
     """The steps that give the results of some calls, back to the results that are stored.
 
     The first call's result goes to the driver, and those of the others are summed over the shards.
-    `on_kept` is told of each call whose result is to be stored.
+    `on_kept` is told of each call whose result is to be stored. Without it, none is.
     """
 
-    def __init__(self, calls: Sequence[Call], on_kept: Callable[[Call], None]) -> None:
+    def __init__(self, calls: Sequence[Call], on_kept: OnKept = None) -> None:
+        self.senders: list[Shard] = []  # of the other side, which must first run `sending`
+        self._routes: list[Call] = []
         self.keeps: set[str] = set()  # the tokens of the results that are stored
         self.views: set[tuple[str, int]] = set()  # the token of each transform, with its side
         self._steps: dict[str, tuple[Callable[..., Any], tuple]] = {}  # each after its arguments
         self._readers: Counter[str] = Counter()
         self._wanted = [self._add(on_kept, call) for call in calls]
+        self.sending = ShardWork(self._routes) if self._routes else None
+        del self._routes  # a call cannot be pickled
 
-    def _add(self, on_kept: Callable[[Call], None], call: Call, at: int | None = None) -> _Result:
+    def _add(self, on_kept: OnKept, call: Call, at: int | None = None) -> _Result:
         if call.stored:
             self._steps.setdefault(call.token, (_stored, (Here, call.token)))
         elif call.token not in self._steps:
-            if call.kept:
+            if call.kept and on_kept:
                 call.token = uuid.uuid4().hex  # an attempt that failed may have stored some shards
                 self.keeps.add(call.token)
                 on_kept(call)
@@ -103,9 +120,13 @@ class ShardWork:
         self._readers[call.token] += 1
         return _Result(call.token, at)
 
-    def _sent(self, on_kept: Callable[[Call], None], argument: Any) -> Any:
+    def _sent(self, on_kept: OnKept, argument: Any) -> Any:
         if isinstance(argument, Distributed):
             return self._add(on_kept, argument.call, argument.index)
+        if isinstance(argument, Route):
+            self.senders = argument.senders
+            self._routes.append(argument.call)
+            return argument.call.token
         if isinstance(argument, BlockOf):
             self.views.update((token, argument.side) for token, _ in argument.transforms)
         return argument

@@ -17,6 +17,7 @@ _TASK_HEAP = 512 * MIB  # the shuffled pieces of one block pass through the JVM
 _BLOCK_BYTES = {"float32": 48, "float64": 64}  # for an entry, during the search for λ
 _RAW_BYTES = 16  # for an entry
 _SHUFFLE_BYTES = 20  # for an entry
+_TASKS = 16  # of a usual cluster. A fit takes only a layout for which it finds the memory
 _UNITS = {"b": 1, "k": 1 << 10, "m": MIB, "g": GIB, "t": 1 << 40}
 
 
@@ -26,12 +27,14 @@ class Workload:
     items: int
     rank: int
     dtype: str = "float32"
-    distributed: bool = False  # the job can leave the larger side on the executors
+    distributed: bool = False  # the job can leave large sides on the executors
     entries: int = 0  # that the executors keep in blocks; 0 if not known
 
     @property
     def needs(self) -> memory.Needs:
-        return memory.needs(self.users, self.items, self.rank, self.dtype, self.distributed)
+        shape = self.users, self.items
+        layout = memory.layouts(*shape, self.entries, _TASKS)[0] if self.distributed else ()
+        return memory.needs(*shape, self.rank, self.dtype, layout)
 
     @property
     def mapped(self) -> int:
