@@ -135,6 +135,10 @@ class Backend(ABC):
         """The records that a function makes of a DataFrame's rows, ready for `gather`."""
         return wire_format.produce(frame, dealing)
 
+    def shuffled(self, dataset: Dataset, blocks: int) -> contextlib.AbstractContextManager:
+        """Records for any of the blocks, ready for `gather` until the context ends."""
+        return contextlib.nullcontext(dataset)
+
     def from_frame(self, records: Any, groups: Groups) -> Dataset:
         """The records of a DataFrame from `wire_format.produce`, whose partitions are `groups`."""
         return records
@@ -144,9 +148,12 @@ class Backend(ABC):
         """An empty record for each block."""
 
     @abstractmethod
-    def gather(self, datasets: Sequence[Dataset], groups: Groups) -> Dataset:
-        """A partition for each group, which prefers no executor. Of a dataset from `dealt`, a
-        block's records come together."""
+    def gather(self, datasets: Sequence[Dataset], groups: Groups, near: bool = False) -> Dataset:
+        """A partition for each group. Of a dataset from `dealt`, a block's records come together.
+
+        It prefers no executor. But with `near`, a backend that `keeps_shuffles` prefers those of
+        the first dataset, which has these groups too.
+        """
 
     @abstractmethod
     def apply(self, dataset: Dataset, producer: Producer) -> Dataset:

@@ -29,7 +29,7 @@ from sparkfastals.core.distributed import mapped
 from sparkfastals.core.entries import SparkEntries
 from sparkfastals.core.roles import ROLES
 from sparkfastals.engines import raw_blocks
-from sparkfastals.engines.spark import block_ranges, jobs
+from sparkfastals.engines.spark import block_ranges, jobs, parcels
 from sparkfastals.engines.spark.backend import Backend, Dataset, Inline, answer, setting
 from sparkfastals.engines.spark.jobs import RAW, Job, Message, Slice
 from sparkfastals.engines.spark.placement import Placement
@@ -172,7 +172,9 @@ class Cluster:
                     patience = (10 + 3 * self._slowest) * (at_home and self._speculates)
                     job = Job(self.task_files(), handle, sent, answers.waiting, slices, patience)
                     try:
-                        self._attempt(self.backend.apply(source, job), work.keeps, answers, slices)
+                        with self._with_parcels(work, job, source, at_home) as whole:
+                            output = self.backend.apply(whole, job)
+                            self._attempt(output, work.keeps, answers, slices)
                     except LostError:
                         if not at_home:
                             raise
@@ -214,6 +216,31 @@ class Cluster:
         for _ in range(2):
             yield self._copy_of(answers.waiting.values()), False
 
+    @contextlib.contextmanager
+    def _with_parcels(self, work: ShardWork, job: Job, source: Dataset, at_home: bool) -> Iterator:
+        """What a job runs on, with any rows that it needs of the other side sent to it first.
+
+        A shard that misses sends nothing. Those that wait for its rows then miss in turn.
+        """
+        if work.sending is None:
+            yield source
+            return
+        backend, staged = self.backend, at_home and not self.backend.keeps_shuffles
+        sender = replace(job, work=Inline(work.sending), shards=dict(enumerate(work.senders)))
+        homes = self.placement.homes if at_home else {}
+        post = functools.partial(parcels.post, sender, job.shards, homes, staged)
+        sent = backend.apply(source if at_home else self._copy_of(work.senders), post)
+        if staged:  # Connect cannot bring a shuffle to chosen executors
+            backend.collect(sent)
+            yield source
+            return
+        groups = self.placement.groups()
+        with backend.shuffled(sent, sum(map(len, groups))) as rows:
+            if at_home:
+                yield backend.gather([source, rows], groups, near=True)
+            else:
+                yield self._copy_of(job.shards.values(), rows)
+
     def _attempt(self, output: Dataset, keeps: set[str], answers: Answers, slices: int = 1) -> None:
         backend, began, tokens = self.backend, time.monotonic(), set[str]()
         if keeps and self._files.staging is None:
@@ -240,13 +267,13 @@ class Cluster:
         results = self._live.keys() - {_HOMES}
         return [self._raw, *(kept for kept, tokens in self._kept if tokens & results)]
 
-    def _copy_of(self, shards: Iterable[Shard]) -> Dataset:
+    def _copy_of(self, shards: Iterable[Shard], *more: Dataset) -> Dataset:
         """All that Spark has of their blocks. A task with no cache holds one block at most."""
         wanted = {shard.block for shard in shards}
         groups = [sorted(wanted.intersection(group)) for group in self.placement.groups()]
         if self._homes is None:
             groups = [[block] for block in sorted(wanted)]
-        return self.backend.gather(self._sources(), list(filter(None, groups)))
+        return self.backend.gather([*self._sources(), *more], list(filter(None, groups)))
 
     def _move(self) -> bool:
         """Deliver all blocks to executors with free cores. False if those have no caches."""

@@ -96,7 +96,7 @@ class ConnectBackend(Backend):
         numbers = self.session.range(0, blocks, 1, partitions)
         return numbers.selectExpr(f"{HOME} AS tag", "int(id) AS block", "X'' AS data")
 
-    def gather(self, datasets: Sequence[Any], groups: Groups) -> Any:
+    def gather(self, datasets: Sequence[Any], groups: Groups, near: bool = False) -> Any:
         """A shuffle, with a stretch of partitions for each group, which one task reads in turn."""
         stretch = max(*map(len, groups), 1 if self.is_local else -(-_UNPLACED // len(groups)))
         places = {

@@ -126,6 +126,14 @@ class Job:
         for _, here in self._received(sent):
             yield from self._on(here)[0]
 
+    def results(self, sent: Iterable[Record]) -> Iterator[tuple[Here, list[Any]]]:
+        """On each shard that has its files."""
+        for _, here in self._received(sent):
+            try:
+                yield here, self._on(here)
+            except Missing:
+                self._give_way()
+
     def _received(self, sent: Iterable[Record]) -> Iterator[tuple[int, Here]]:
         for _ in self.files.receive(sent):
             pass

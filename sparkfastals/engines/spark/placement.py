@@ -18,6 +18,7 @@ class Placement:
         self._backend, self._cache, self._blocks, self._cores = backend, cache, blocks, cores
         # Then Spark asks for more executors only while tasks are waiting.
         self._growing = setting(backend.session, "spark.dynamicAllocation.enabled") == "true"
+        self.homes: dict[int, str] = {}  # each block's executor
         self._load: Counter[str] = Counter()
         self._tries: Counter[frozenset[str]] = Counter()
         self._misses = self._calm = 0
@@ -29,6 +30,7 @@ class Placement:
         return [range(first, self._blocks, tasks) for first in range(tasks)]
 
     def note_homes(self, homes: dict[int, str]) -> None:
+        self.homes = homes
         self._load = Counter(homes[group[0]] for group in self.groups())
 
     def note_job(self) -> None:

@@ -145,26 +145,36 @@ class RddBackend(Backend):
         numbers = self._context._jsc.parallelize([v for v in values for _ in "kv"], partitions)
         return _Records(numbers.rdd(), False)
 
-    def gather(self, datasets: Sequence[_Records], groups: Groups) -> _Records:
+    def gather(self, datasets: Sequence[_Records], groups: Groups, near: bool = False) -> _Records:
         """No shuffle: a task reads the partitions that hold its blocks, wherever they are."""
         rdds, sequence = self._jvm.org.apache.spark.rdd, self._jvm.PythonUtils.toSeq
         prune, union = rdds.PartitionPruningRDD.create, rdds.UnionRDD
         pairs = [self._pairs(dataset).rdd() for dataset in datasets]
         kind = pairs[0].elementClassTag()
+        hosts = [one.host() for one in self._scala.statusTracker().getExecutorInfos()]
 
-        def joined(group: set[int]) -> Any:
+        def joined(number: int, group: set[int]) -> Any:
             found = ([at for at, own in enumerate(d.groups) if group & set(own)] for d in datasets)
             parts = [
                 prune(p, sequence(at).toSet()) for p, at in zip(pairs, found, strict=True) if at
             ]
-            return union(self._scala, sequence(parts), kind).toJavaRDD().coalesce(1).rdd()
+            whole = union(self._scala, sequence(parts), kind).toJavaRDD().coalesce(1)
+            # An RDD with no preference takes its parents'. This product has its own instead.
+            homes = self._scala.getPreferredLocs(pairs[0], number).mkString(" ") if near else ""
+            places = self._jvm.scala.Tuple2(None, sequence(homes.split() or hosts))
+            one = self._scala.makeRDD(sequence([places]), kind)
+            return one.toJavaRDD().cartesian(whole).values().rdd()
 
-        whole = union(self._scala, sequence([joined(set(group)) for group in groups]), kind)
-        # An RDD with no preference takes its parents'. This product prefers every host instead.
-        hosts = [one.host() for one in self._scala.statusTracker().getExecutorInfos()]
-        one = self._scala.makeRDD(sequence([self._jvm.scala.Tuple2(None, sequence(hosts))]), kind)
-        product = one.toJavaRDD().cartesian(whole.toJavaRDD())
-        return _Records(product.values().rdd(), True, groups, mixed=True)
+        each = [joined(number, set(group)) for number, group in enumerate(groups)]
+        return _Records(union(self._scala, sequence(each), kind), True, groups, mixed=True)
+
+    @contextlib.contextmanager
+    def shuffled(self, dataset: _Records, blocks: int) -> Iterator[_Records]:
+        shuffled = self._shuffled(dataset, blocks)
+        try:
+            yield shuffled
+        finally:
+            self._remove_shuffle(shuffled)
 
     def apply(self, dataset: _Records, producer: Producer) -> _Records:
         return _Records(_produced(self._read(dataset), producer), False, dataset.groups)
@@ -175,11 +185,8 @@ class RddBackend(Backend):
 
     def collect(self, dataset: _Records, merge: tuple[Producer, int] | None = None) -> list[Record]:
         if merge:
-            shuffled = self._shuffled(dataset, merge[1])
-            try:
+            with self.shuffled(dataset, merge[1]) as shuffled:
                 return self.collect(self.apply(shuffled, merge[0]))
-            finally:
-                self._remove_shuffle(shuffled)
         with self._running():
             return list(map(_record, self._values(dataset).collect()))
 
