@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from sparkfastals.core.arrays import SideArray
-from sparkfastals.core.distributed import rowwise, summed
+from sparkfastals.core.distributed import kept, rowwise, summed
 from sparkfastals.core.threads import parallel_map
 from sparkfastals.kernels.layout import aligned_empty
 
@@ -91,6 +91,19 @@ def _times(factor: np.ndarray, small: np.ndarray) -> np.ndarray:
     out = aligned_empty(len(factor), small.shape[1], factor.dtype)
     parallel_map(lambda rows: np.matmul(factor[rows], small, out=out[rows]), chunks(len(factor)))
     return out
+
+
+def orthonormal(block: SideArray, basis: SideArray | None = None) -> SideArray:
+    """In float64, an orthonormal basis of what `block` spans outside the span of `basis`."""
+    block = block.astype(np.float64)
+    block = block / np.maximum(np.sqrt(np.diag(cross(block, block))), np.finfo(float).tiny)
+    for _ in range(2):
+        if basis is not None:
+            block = block - times(basis, cross(basis, block))
+        values, vectors = np.linalg.eigh(cross(block, block))
+        keep = values > 1e-12
+        block = times(block, vectors[:, keep] / np.sqrt(values[keep]))
+    return kept(block)
 
 
 def normal_rows(numbers: np.ndarray, columns: int, seed: list[int], dtype: str) -> np.ndarray:

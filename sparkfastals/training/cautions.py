@@ -1,4 +1,4 @@
-"""Warnings about fits that would end well and answer badly. Only the items' sums are gathered."""
+"""Warnings about fits that would end well and answer badly."""
 
 import inspect
 import logging
@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sparkfastals.core.arrays import SideArray
+from sparkfastals.core.distributed import rowwise, summed
 from sparkfastals.core.kinds import kind_of
 from sparkfastals.core.times import spell_time
 from sparkfastals.engines.base import ITEMS, Block, Engine
@@ -96,7 +98,7 @@ def units_differ(counts: Array, centres: Array, spreads: Array, steps: Callable[
 
 
 def _items_differ(data: Ingested, options: FitOptions) -> bool:
-    if data.engine.shape[ITEMS] > _MOST_ITEMS or data.engine.distributed_side == ITEMS:
+    if data.engine.shape[ITEMS] > _MOST_ITEMS or ITEMS in data.engine.layout:
         return False
     moments = data.moments
     bounded = moments.high - moments.low < _SCALE_WIDTH * math.sqrt(moments.squares / moments.mass)
@@ -106,12 +108,12 @@ def _items_differ(data: Ingested, options: FitOptions) -> bool:
     # Nothing is subtracted, so that a column of small values keeps its digits.
     unit = max(-data.moments.low, data.moments.high, 1e-300)
     with data.engine.view(Chain(_unweighted, Standardization(options.dtype, 0.0, unit))) as view:
-        means, squares, _ = _sums(view, options.dtype) / np.maximum(counts, 1)
+        means, squares, _ = np.asarray(_sums(view, options.dtype)).T / np.maximum(counts, 1)
         spreads = np.sqrt(np.maximum(squares - means**2, 0))
         spreads[spreads <= _ROUNDING * np.abs(means)] = 0
 
         def steps() -> Array:
-            _, squares, sizes = _sums(view, options.dtype, means)
+            _, squares, sizes = np.asarray(_sums(view, options.dtype, means)).T
             return squares / np.where(sizes > 0, sizes, 1)
 
         centred = options.center in ("items", "two-way")
@@ -131,15 +133,15 @@ def caution_after(
     Being level with the means is no fault: they may be all that there is to know.
     """
     moments, options = data.moments, problem.options
-    if data.engine.distributed_side == ITEMS or moments.low == moments.high:
+    if moments.low == moments.high:
         return
     spread = math.sqrt(moments.squares / moments.mass)
     plain = Standardization(options.dtype, moments.mean, spread)
-    counts = np.asarray(problem.counts[ITEMS])
+    counts = rowwise(np.maximum, problem.counts[ITEMS], 1e-300)
     with data.engine.view(Chain(held_out.rest, plain)) as view:
-        means = _sums(view, options.dtype)[0] / np.maximum(counts, 1e-300)
+        means = _sums(view, options.dtype)[:, 0] / counts
     with data.engine.view(Chain(held_out, plain)) as view:
-        _, squares, sizes = _sums(view, options.dtype, means).sum(axis=1) / count
+        _, squares, sizes = summed(np.sum, _sums(view, options.dtype, means), 0).value / count
     baseline = spread * (sizes if options.robust else math.sqrt(squares))
     chance = (moments.count * (held_out.high - held_out.low)) ** -0.5
     if error > max(baseline * (1 + _MARGIN + chance), 1e-3 * spread):
@@ -154,12 +156,12 @@ def caution_after(
         )
 
 
-def _sums(view: Engine, dtype: str, centres: Array | None = None) -> Array:
-    """The items' Σ r, Σ r² and Σ |r| about their centres, as three rows."""
+def _sums(view: Engine, dtype: str, centres: SideArray | None = None) -> SideArray:
+    """The items' Σ r, Σ r² and Σ |r| about their centres, as three columns."""
     factors = Factors.zeros(view, dtype)
     if centres is not None:
         factors = factors.updated(ITEMS, factors.b, centres.astype(dtype))
-    return np.asarray(row_sums(view, factors, ITEMS)).T
+    return row_sums(view, factors, ITEMS)
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

@@ -20,6 +20,6 @@ def test_balancing_keeps_the_product_and_finds_its_singular_values():
 @pytest.mark.parametrize("shape", [(400, 300), (5, 3), (7, 1), (30, 12)])
 def test_lanczos_brackets_the_spectral_norm(shape):
     matrix = np.random.default_rng(0).normal(size=shape)
-    low, high = spectral_norm(lambda v: matrix.T @ (matrix @ v), shape[1], 1e-9, 200)
+    low, high = spectral_norm(lambda v: matrix.T @ (matrix @ v), np.arange(shape[1]), 1e-9, 200)
     assert low == pytest.approx(np.linalg.norm(matrix, 2), rel=1e-10)
     assert low <= high < low * (1 + 1e-8)

@@ -9,6 +9,7 @@ from sparkfastals.core.memory import Layout
 from sparkfastals.engines.base import SIDES, ByRow, Engine, Task, Transform, on_block
 from sparkfastals.engines.spark.shard_runner import ShardRunner
 from sparkfastals.engines.spark.shard_work import BlockOf, Transforms
+from sparkfastals.engines.spark.shared_jobs import SharedJobs
 
 _INLINE_BYTES = 1 << 14  # a transform that simply travels with every job
 
@@ -28,7 +29,10 @@ class BroadcastEngine(Engine):
         self.name, self.shape, self.layout = self._cluster.backend.name, shape, layout
 
     def by_block(self, side: int, task: Task, own: ByRow | None = None, /, **shared: Any) -> list:
-        return self._runners[side].each(self._call(side, task, own, shared))
+        runner, call = self._runners[side], self._call(side, task, own, shared)
+        if self.layout:
+            return runner.each(call)
+        return SharedJobs(self._cluster).each(call, runner.shards)
 
     def _call(self, side: int, task: Task, own: ByRow | None, shared: dict[str, Any]) -> Call:
         return Call(on_block, (task, own, shared, BlockOf(self._transforms, side)))

@@ -26,7 +26,7 @@ class ShardRunner:
     """A `distributed.ShardOwner`."""
 
     def __init__(self, cluster: Cluster, side: int, shards: list[Shard], rows: int) -> None:
-        self.cluster, self._side, self._shards = cluster, side, shards
+        self.cluster, self._side, self.shards = cluster, side, shards
         self.session = cluster.backend.session
         self.cuts = [*(shard.first_row for shard in shards), rows]
         self._waiting: list[tuple[weakref.ref[Total], Call]] = []
@@ -53,7 +53,7 @@ class ShardRunner:
             for one in kept:
                 self._hold(one)
             large_sums = any(side != self._side for _, side in work.views)
-            results, sums = self.cluster.run(work, self._shards, large_sums)
+            results, sums = self.cluster.run(work, self.shards, large_sums)
             for one in kept:  # letting go of the arguments frees the results that they were
                 one.stored, one.arguments = True, ()
             self._waiting = []
@@ -65,12 +65,12 @@ class ShardRunner:
         work = self._on_stored(call)
         arrays = (one.empty for one in call.arguments if distributed.owner_of(one))
         for some in self._batches(arrays, self.cluster.backend.result_bytes):
-            results = self.cluster.run(work, self._shards[some])[0][::-1]
+            results = self.cluster.run(work, self.shards[some])[0][::-1]
             while results:
                 yield results.pop()
 
     def frame(self, call: Call, schema: Any) -> Any:
-        return self.cluster.frame(self._on_stored(call), self._shards, schema)
+        return self.cluster.frame(self._on_stored(call), self.shards, schema)
 
     def place(self, source: Callable[[int, int], Any], empty: Any) -> Call:
         call = self._hold(Call(_nothing, (), kept=True, stored=True))
@@ -79,19 +79,19 @@ class ShardRunner:
             values = {ends[0]: source(*ends) for ends in spans[some]}
             work = ShardWork([Call(_keep_own, (Here, call.token, values))])
             work.keeps.add(call.token)
-            self.cluster.run(work, self._shards[some])
+            self.cluster.run(work, self.shards[some])
         return call
 
     def deal(
         self, frame: Any, firsts: pa.Array, finish: Callable[[pa.Table], Any], empty: Any
     ) -> Call:
-        call, count = self._hold(Call(_nothing, (), kept=True, stored=True)), len(self._shards)
+        call, count = self._hold(Call(_nothing, (), kept=True, stored=True)), len(self.shards)
         dealer = shuffle.Dealer(_DEALT, frame.columns[0], shuffle.by_range(firsts), count)
         rows = shuffle.shuffled(self.session, count, [dealer.frame(frame)])
         files = self.cluster.task_files()
-        keep = functools.partial(_keep_dealt, files, self._shards, call.token, finish, empty)
+        keep = functools.partial(_keep_dealt, files, self.shards, call.token, finish, empty)
         records = wire_format.produce(rows, shuffle.each_bucket(keep))
-        self.cluster.keep(records, self._shards, call.token)
+        self.cluster.keep(records, self.shards, call.token)
         return call
 
     def route(self, plan: Distributed, arrays: tuple[Distributed, ...]) -> Route:
@@ -99,7 +99,7 @@ class ShardRunner:
         call = self._hold(Call(distributed.same, ()))
         call.arguments = ((call.token, plan, arrays),)
         self._on_stored(call)
-        return Route(call, self._shards)
+        return Route(call, self.shards)
 
     def _hold(self, call: Call) -> Call:
         """Let the executors store the call's result for as long as it lives."""
@@ -120,7 +120,7 @@ class ShardRunner:
         """Runs of shards in which arrays with rows like these take at most so many bytes."""
         rows, first = limit / max(sum(map(distributed.row_bytes, arrays)), 1), 0
         for last in range(1, len(self.cuts)):
-            if last == len(self._shards) or self.cuts[last + 1] - self.cuts[first] > rows:
+            if last == len(self.shards) or self.cuts[last + 1] - self.cuts[first] > rows:
                 yield slice(first, last)
                 first = last
 

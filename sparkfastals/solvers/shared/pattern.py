@@ -11,7 +11,7 @@ import numpy as np
 from sparkfastals.core.arrays import SideArray
 from sparkfastals.core.distributed import kept, rowwise
 from sparkfastals.engines.base import SIDES, Block, Engine
-from sparkfastals.linalg import subspace, tall
+from sparkfastals.linalg import tall
 from sparkfastals.solvers.shared import residuals
 from sparkfastals.solvers.shared.problem import Problem
 
@@ -45,14 +45,15 @@ def _of_side(problem: Problem, pattern: Engine, own: int) -> SideArray:
 
     # With far fewer rows than that, the directions would only name each row.
     columns = max(1, min(_DIRECTIONS, pattern.shape[own] // 4, pattern.shape[small]))
-    basis = subspace.random_basis(zeros.as_numpy(small)[0], columns, problem.options.seed)
+    seed = [problem.options.seed]
+    basis = rowwise(tall.normal_rows, pattern.numbers(small), columns, seed, problem.dtype)
     for _ in range(_ROUNDS - 1):
-        basis = subspace.orthonormal(np.asarray(times(small, times(1 - small, basis))))[0]
+        basis = tall.orthonormal(times(small, times(1 - small, basis)))
     across = times(1 - small, basis)
     values, turn = np.linalg.eigh(tall.cross(across, across))
     usable = values > 1e-6 * values[-1]
     values, turn = values[usable], turn[:, usable]
-    turn = turn * tall.column_signs(basis @ turn)
+    turn = turn * tall.column_signs(tall.times(basis, turn))
     features = tall.times(across, turn)
     if own == small:
         features = times(small, tall.times(features, np.diag(values**-0.5)))

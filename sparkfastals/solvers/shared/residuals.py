@@ -115,7 +115,9 @@ def residual_norm(
         right = roots[1 - side] * project(1 - side, vectors)
         return roots[side] * product(problem.data, factors, side, right).value
 
-    def normal(vectors: Array) -> Array:
+    def normal(vectors: Tall) -> Tall:
         return project(smaller, across(smaller, across(1 - smaller, vectors)))
 
-    return spectral_norm(normal, problem.data.shape[smaller], tol, max_steps, problem.options.seed)
+    return spectral_norm(
+        normal, problem.data.numbers(smaller), tol, max_steps, problem.options.seed
+    )
