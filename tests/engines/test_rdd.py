@@ -216,7 +216,7 @@ def test_a_fit_leaves_the_session_as_it_was(spark, frame, fails, large, monkeypa
     monkeypatch.setattr(rdd._Unpickled, "dump", recorded)
     monkeypatch.setattr(rdd, "_INLINE_BYTES", 0)
     if large:
-        monkeypatch.setattr("sparkfastals.core.memory.distributed_side", lambda *_: 0)
+        monkeypatch.setattr("sparkfastals.core.memory.layouts", lambda *_: [(0,)])
     before = state()
     if fails:
         monkeypatch.setattr("sparkfastals.training.monitor.FitMonitor.record", interrupt)
