@@ -43,8 +43,9 @@ def test_the_problem_is_measured_from_the_input_or_the_model(ratings_file, model
     assert evaluate.problem(None) == Workload(*shape, models[0].rank)
 
 
-def test_a_side_on_the_executors_costs_files_and_no_memory():
-    few, many = (Workload(users, 5000, 64, distributed=True) for users in (10**6, 10**8))
+@pytest.mark.parametrize("items", [5000, 10**7])
+def test_a_side_on_the_executors_costs_files_and_no_memory(items):
+    few, many = (Workload(users, items, 64, distributed=True) for users in (10**7, 10**8))
     assert sizing.size(few, 4, {}) == sizing.size(many, 4, {})
     assert many.scratch > 10**8 * 64 * 4
 
@@ -89,9 +90,12 @@ def test_a_disk_too_small_for_the_blocks_is_named(run, monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("--shape 900000000 900000000 fit x --out m", "Lower --workers, --cores or the rank"),
         (
-            "--shape 900000000 900000000 --master local fit x --out m",
+            "--shape 900000000 900000000 fit x --out m --method als",
+            "Lower --workers, --cores or the rank",
+        ),
+        (
+            "--shape 900000000 900000000 --master local fit x --out m --method als",
             "launch from a larger machine",
         ),
         ("fit x --out m --rnak 3", "No such option"),
