@@ -1,4 +1,4 @@
-"""Models with a side in parts."""
+"""Models with sides in parts."""
 
 from unittest import mock
 
@@ -11,12 +11,17 @@ class InMemory(dict):
         return map(self.get, files)
 
 
-def in_parts(model, name, folder, count=3):
-    """The model as it loads from `folder`, where it is saved with that side in parts."""
+def parts_of(model, name, count):
     side = getattr(model, name)
     with mock.patch.object(parted, "PART_BYTES", side.nbytes // count + 1):
         parts = dict(parted.cut(side))
     source = InMemory({part.file(name): content for part, content in parts.items()})
-    cut = parted.Parted(name, side.layout, list(parts), source)
-    storage.save(with_side(model, name, cut), folder)
+    return parted.Parted(name, side.layout, list(parts), source)
+
+
+def in_parts(model, names, folder, count=3):
+    """The model as it loads from `folder`, where it is saved with these sides in parts."""
+    for name in names.split():
+        model = with_side(model, name, parts_of(model, name, count))
+    storage.save(model, folder)
     return storage.load(folder, parted=True)

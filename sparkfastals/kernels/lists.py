@@ -32,6 +32,7 @@ class Lists(NamedTuple):
     items: Rows
     seen_starts: Array
     seen: Array  # each user's items that are left out, ascending
+    floor: Array  # an item with a lower exact score need not be listed
     slack: Array  # how far rounding can move two rough scores apart
     bar: Array  # no item with a lower rough score can enter the list
     sizes: Array
@@ -40,14 +41,13 @@ class Lists(NamedTuple):
     scores: Array
 
     @classmethod
-    def of(
-        cls, users: Rows, items: Rows, starts: Array, seen: Array, found: tuple[Array, Array, Array]
-    ) -> "Lists":
-        """`found` is where the sizes, the items and their scores go."""
+    def of(cls, users: Rows, items: Rows, ruled_out: tuple, found: tuple) -> "Lists":
+        """`ruled_out` has the three fields after `items`. `found` is where the sizes, the items
+        and their scores go."""
         sizes, listed, scores = found
         slack, bar = np.empty(len(sizes), np.float32), np.empty(len(sizes), np.float32)
         rough = np.empty(listed.shape, np.float32)
-        return cls(users, items, starts, seen, slack, bar, sizes, rough, listed, scores)
+        return cls(users, items, *ruled_out, slack, bar, sizes, rough, listed, scores)
 
 
 @_strict

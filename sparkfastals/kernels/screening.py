@@ -120,14 +120,17 @@ def _prepare(cones: Cones, work: Work, lists: Lists, user: int) -> None:
     for column in range(len(factors)):
         squares += factors[column] * factors[column]
     squares *= scale * scale
-    work.flat[user], lists.sizes[user], lists.bar[user] = squares == 0, 0, -np.inf
+    work.flat[user], lists.sizes[user] = squares == 0, 0
     shrink = 1 / np.sqrt(squares + cones.lift**2) if squares else 0.0
     for column in range(len(factors)):
         work.vectors[user, column] = factors[column] * (scale * shrink)
     for column in range(len(factors), work.vectors.shape[1]):
         work.vectors[user, column] = cones.lift * shrink * (column == len(factors))
     offsets = abs(lists.users.offset[user]) + cones.largest_bias  # adding them rounds too
-    lists.slack[user] = cones.error + min(8 * _EPSILON * offsets * shrink / cones.longest, 4)
+    rounding, unit = 8 * _EPSILON * offsets, shrink / cones.longest
+    lists.slack[user] = cones.error + min(rounding * unit, 4)
+    floor = (lists.floor[user] - lists.users.offset[user] - rounding) * unit
+    lists.bar[user] = floor - cones.error if floor > -2 else -np.inf
 
 
 @inline

@@ -12,7 +12,7 @@ from sparkfastals.model.data import ModelData, blend_in, fitted_mean_count
 from sparkfastals.model.side import Side
 from sparkfastals.scoring.spark.keeping import reachable
 from sparkfastals.scoring.spark.predictions import ARROW_TYPES, spark_type
-from sparkfastals.scoring.spark.shares import Shares
+from sparkfastals.scoring.spark.shares import Shares, one_side
 from sparkfastals.scoring.spark.shipping import Staging
 
 _TASK_VALUES = 1 << 24
@@ -41,13 +41,13 @@ def width(model: ModelData) -> int:
 
 def factor_frame(model: ModelData, session: Any, side: str, staging: Staging) -> Any:
     """A row of `id` and `features` for each of the "users" or "items"."""
-    model = reachable(model, session, staging)
+    model = reachable(model, session, staging, [side])
     kind = id_type(getattr(model, side))
     schema = types.StructType().add("id", _TYPES[kind](), nullable=False)
     schema.add("features", types.ArrayType(types.FloatType(), containsNull=False))
     write = functools.partial(_batches, side, _stretch(model, side), ARROW_TYPES[kind])
     step = max(_TASK_VALUES // width(model), 1)
-    return Shares(model, side, session, staging, step).run(write, schema)
+    return Shares(one_side(model, side), side, session, staging, step).run(write, schema)
 
 
 def _stretch(model: ModelData, side: str) -> float:

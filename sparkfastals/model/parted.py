@@ -4,8 +4,9 @@ A part is small enough to be read whole, checked against its checksum, by any pr
 holds only the list of them.
 """
 
+import copy
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -88,6 +89,7 @@ class Parted(Remote):
 
     def __init__(self, name: str, layout: Layout, parts: Sequence[Part], source: Source) -> None:
         self.name, self._layout, self.parts, self.source = name, layout, tuple(parts), source
+        self._select: Callable[[Side], Side] | None = None
 
     @property
     def rows(self) -> int:
@@ -139,7 +141,14 @@ class Parted(Remote):
         return Parted(name, self.layout, write(name, folder, self.contents()), Folder(folder))
 
     def at(self, source: Source) -> "Parted":
-        return Parted(self.name, self.layout, self.parts, source)
+        moved = copy.copy(self)
+        moved.source = source
+        return moved
+
+    def selected(self, select: Callable[[Side], Side]) -> Side:
+        limited = copy.copy(self)
+        limited._select = select
+        return limited
 
     @property
     def files(self) -> list[str]:
@@ -167,7 +176,7 @@ class Parted(Remote):
                     raise ValueError(f"{part.file(self.name)} has other rows than are listed")
             except (KeyError, TypeError, ValueError, pa.ArrowException) as error:
                 raise damaged(self.source, f"its content is not as expected ({error})") from None
-            yield side
+            yield self._select(side) if self._select else side
 
 
 REPLACED = " If another model was saved there meanwhile, open it again."

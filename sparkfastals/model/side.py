@@ -5,7 +5,8 @@ A `Side` has its rows in memory. Inside the package they may also lie on the exe
 
 - to count: `rows`, `rank`, `layout`, `nbytes`, `mean_count`;
 - to look up by id: `lookup`, `aligned`, `holding`;
-- to go through in pieces: `pieces`, `pieces_with`, `firsts`, `piece`, `held`, `gathered`;
+- to go through in pieces: `pieces`, `pieces_with`, `firsts`, `piece`, `selected`, `held`,
+  `gathered`;
 - to write: `write_parts` and `tables`.
 
 The pieces and rows that they give are in memory, and only such a side has arrays to index.
@@ -136,6 +137,10 @@ class Side:
     def pieces_with(self, ids: pa.Array, every: bool = False) -> Iterable[tuple["Side", Places]]:
         """The pieces that may have any of these ids, or `every` piece, with the places of those."""
         return ((piece, slice(None)) for piece in self.pieces())
+
+    def selected(self, select: Callable[["Side"], "Side"]) -> "Side":
+        """A side with what `select` keeps of each piece. Of parts, `rows` still counts them all."""
+        return select(self)
 
     def likeliest_piece(self, ids: pa.Array) -> tuple["Side", pa.Array]:
         """The piece that may have the most of these ids, and those."""

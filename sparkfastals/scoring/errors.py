@@ -4,7 +4,7 @@ import functools
 import json
 import math
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -20,8 +20,8 @@ from sparkfastals.scoring.intervals import LEVEL, bounds
 from sparkfastals.scoring.metrics import Errors
 from sparkfastals.scoring.predictions import positions, predict_positions, slices
 from sparkfastals.scoring.spark.keeping import reachable
-from sparkfastals.scoring.spark.shares import beside_rows
-from sparkfastals.scoring.spark.shipping import Staging, gathered
+from sparkfastals.scoring.spark.predictions import beside_rows
+from sparkfastals.scoring.spark.shipping import Staging
 
 
 def evaluate(
@@ -69,7 +69,7 @@ def sum_errors(
 ) -> list[Errors]:
     """Add up `measure(model, scored)`, a list of `Errors`, over all the entries.
 
-    On Spark, a side that is in parts reaches `measure` as the part that has the entries' ids.
+    On Spark, a side that is in parts reaches `measure` as some rows that have the entries' ids.
     """
     if isinstance(entries, Entries):
         model = whole(model)
@@ -109,10 +109,7 @@ def _measure_on_spark(
     return [[Errors(*sums) for sums in json.loads(row.sums)] for row in found]
 
 
-def _measure(
-    measure: Any, model: ModelData, batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
-    for table in map(pa.Table.from_batches, gathered(batches, model)):
-        usable, skipped, bad, _ = screen(table)
-        sums = json.dumps([astuple(errors) for errors in measure(model, Scored.of(model, usable))])
-        yield pa.RecordBatch.from_pydict({"sums": [sums], "skipped": [skipped], "bad": [bad]})
+def _measure(measure: Any, model: ModelData, table: pa.Table) -> Iterator[pa.RecordBatch]:
+    usable, skipped, bad, _ = screen(table)
+    sums = json.dumps([astuple(errors) for errors in measure(model, Scored.of(model, usable))])
+    yield pa.RecordBatch.from_pydict({"sums": [sums], "skipped": [skipped], "bad": [bad]})

@@ -6,6 +6,7 @@ So the answer depends neither on the index (`cones.py`) nor on how the users are
 import math
 import weakref
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _BLOCK = 1020  # users, at most, whose vectors and lists stay in the cache toget
 _BLOCK_BYTES = 1 << 18
 _CONES, _ITEMS_A_CONE = 64, 512
 _WORTH_CONES = 2000  # users; for fewer, grouping the items takes longer than it saves
-_NO_ITEMS = np.zeros(0, np.int32)
+_NO_ITEMS, _NO_FLOOR = np.zeros(0, np.int32), np.array([-np.inf])
 
 
 @dataclass
@@ -45,25 +46,27 @@ class Ranker:
         self.k = min(k, items.rows)
 
     @classmethod
-    def of(cls, model: ModelData, k: int, order: str | None = None) -> "Ranker":
-        return cls(model.users, model.items, k, model.mean, order or model.kind.unknown_order)
+    def of(cls, model: ModelData, k: int) -> "Ranker":
+        return cls(model.users, model.items, k, model.mean, model.kind.unknown_order)
 
-    def best(self, rows: np.ndarray, seen: Pairs = NO_PAIRS) -> Best:
+    def best(self, rows: np.ndarray, seen: Pairs = NO_PAIRS, floors: Any = -np.inf) -> Best:
         """For the users at `rows` (−1 if unknown), the best items that are not `seen`.
 
         A query is a position in `rows`, and `seen` is sorted by query and then by item. The scores
-        are those by which the items are ranked: `Lists.predicted` makes predictions of them.
+        are those by which the items are ranked: `TopLists.predicted` makes predictions of them.
+        Items that score below a user's floor may be left out.
         """
         index, shape = self._index(int(np.count_nonzero(rows >= 0))), (len(rows), self.k)
         sizes, listed = np.empty(len(rows), np.int32), np.empty(shape, np.int32)
-        scores = np.empty(shape)
+        scores, floors = np.empty(shape), np.full(len(rows), floors)
         starts = seen.queries.searchsorted(np.arange(len(rows) + 1, dtype=seen.queries.dtype))
         left_out, step = seen.columns.astype(np.int32), self._step(len(rows))
 
         def block(start: int) -> None:
             own = slice(start, start + step)
             users, found = self._rows(rows[own]), (sizes[own], listed[own], scores[own])
-            self._fill(index, Lists.of(users, index.items, starts[start:], left_out, found))
+            ruled_out = starts[start:], left_out, floors[own]
+            self._fill(index, Lists.of(users, index.items, ruled_out, found))
 
         parallel_map(block, range(0, len(rows), step))
         queries = np.repeat(np.arange(len(rows)), sizes)
@@ -85,8 +88,8 @@ class Ranker:
             factors, scale = side.factors[own].astype(float), side.scale[own].astype(float)
             user = Rows(factors, scale, np.array([self._mean + side.bias[row]], float))
         size, listed, scores = np.empty(1, np.int32), np.empty(shape, np.int32), np.empty(shape)
-        starts = np.array([0, len(seen)])
-        flat = self._fill(index, Lists.of(user, index.items, starts, seen, (size, listed, scores)))
+        ruled_out = np.array([0, len(seen)]), seen, _NO_FLOOR
+        flat = self._fill(index, Lists.of(user, index.items, ruled_out, (size, listed, scores)))
         return listed[0, : size.item()], scores[0, : size.item()], flat.item()
 
     def _fill(self, index: _Index, lists: Lists) -> np.ndarray:

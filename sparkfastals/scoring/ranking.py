@@ -3,7 +3,6 @@
 The metrics are those of Spark's RankingMetrics, averaged over the users who like something.
 """
 
-import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ import pyarrow as pa
 
 from sparkfastals.core import ids
 from sparkfastals.model.data import ModelData
-from sparkfastals.scoring.requests import Answer, Requests, answer, cells
+from sparkfastals.scoring.requests import Requests, answer, cells
 from sparkfastals.scoring.topk import Best, Pairs, places
 
 MEANS = ("ndcg", "recall", "precision", "map", "hit_rate")
@@ -67,7 +66,7 @@ class Judge:
     orders: Sequence[str | None]  # as `answer` takes them: None for the model's own lists
 
     def tallies(
-        self, model: ModelData, lists_for: Answer, test: pa.Table, exclude: pa.Table | None
+        self, model: ModelData, test: pa.Table, exclude: pa.Table | None
     ) -> Iterator[tuple[int, np.ndarray, pa.Array]]:
         """For each batch of users and each order: its number, the TOTALS, and the items listed."""
         users, items, wanted = self._liked(test, exclude)
@@ -76,7 +75,7 @@ class Judge:
             own = wanted.between(done, done + len(batch.users))
             done += len(batch.users)
             for number, order in enumerate(self.orders):
-                _, ranked, best = lists_for(batch, order)
+                _, ranked, best = answer(model, self.k, batch, order)
                 in_test = best._replace(columns=ids.lookup(items, ranked)[best.columns])
                 totals = np.append(len(batch.users), sums(in_test, own, self.k))
                 yield number, totals, ranked.take(np.flatnonzero(np.bincount(best.columns)))
@@ -85,8 +84,7 @@ class Judge:
         """For each order a row: the TOTALS, and the number of distinct items listed."""
         totals = np.zeros((len(self.orders), len(TOTALS)))
         listed = np.zeros((len(self.orders), model.items.rows), bool)
-        lists_for = functools.partial(answer, model, self.k)
-        for number, some, items in self.tallies(model, lists_for, test, exclude):
+        for number, some, items in self.tallies(model, test, exclude):
             totals[number] += some
             listed[number, ids.lookup_sorted(model.items.ids, items)] = True
         return np.column_stack([totals, listed.sum(axis=1)])

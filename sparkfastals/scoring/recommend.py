@@ -46,7 +46,9 @@ def check_min_count(min_count: Any) -> int:
 
 def among(model: ModelData, items: Any = None, min_count: int = 0) -> ModelData:
     """The model with only the items that may be recommended."""
-    side = rated(allowed(model.items, items), check_min_count(min_count))
+    side = allowed(model.items, items)
+    if check_min_count(min_count):
+        side = side.selected(lambda piece: only(piece, np.flatnonzero(piece.count >= min_count)))
     if not side.rows:
         raise InputError(f"No item has {min_count:,} ratings. Lower min_count (--min-count).")
     return model if side is model.items else replace(model, items=side)
@@ -72,10 +74,6 @@ def allowed(side: Side, given: Any, noun: str = "item") -> Side:
             stacklevel=2,
         )
     return only(side, np.sort(rows[found]))
-
-
-def rated(side: Side, min_count: int) -> Side:
-    return only(side, np.flatnonzero(side.count >= min_count)) if min_count else side
 
 
 def only(side: Side, rows: np.ndarray) -> Side:

@@ -4,17 +4,16 @@ In process it is called on each batch in turn. Spark's tasks call it too: see `s
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sparkfastals.core import ids
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.side import Side
-from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, keep_best, known_pairs, places
+from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs, joined, known_pairs, places
 
 RESULT_ROWS = 1 << 21  # made at once
 _BATCH_WORK = 10**12  # multiplications, at most, for one batch: some seconds' worth
@@ -27,7 +26,8 @@ class Requests(NamedTuple):
 
     users: pa.Array
     rows: np.ndarray  # in the model, or −1
-    exclude: Pairs = NO_PAIRS  # sparse rows: one for each request, over the model's items
+    exclude: Pairs = NO_PAIRS  # sparse rows: one for each request, over `items`
+    items: pa.Array | None = None  # by default the model's, which are then in memory
 
     @classmethod
     def of(
@@ -38,18 +38,26 @@ class Requests(NamedTuple):
             users, rows = model.users.ids, np.arange(model.users.rows)
         else:
             rows = ids.lookup_sorted(model.users.ids, users)
-        return cls(users, rows, cells(users, model.items.ids, exclude))
+        if exclude is None or model.items.held.rows:
+            return cls(users, rows, cells(users, model.items.held.ids, exclude))
+        items = ids.distinct(exclude["item"], "item id").sort()
+        return cls(users, rows, cells(users, items, exclude), items)
+
+    def excluded_from(self, piece: Side) -> Pairs:
+        if self.items is None:
+            return self.exclude
+        queries, columns = self.exclude
+        return known_pairs(queries, ids.lookup_sorted(piece.ids, self.items)[columns])
 
     def between(self, start: int, stop: int) -> "Requests":
         rows = self.rows[start:stop]
-        return Requests(
-            self.users[start:stop], rows, self.exclude.between(start, start + len(rows))
-        )
+        exclude = self.exclude.between(start, start + len(rows))
+        return Requests(self.users[start:stop], rows, exclude, self.items)
 
     def batches(self, items: Side, k: int) -> Iterator["Requests"]:
-        """So many at a time that their lists from a piece of `items` are small, and come soon."""
-        ranked = max(items.rows // max(len(items.firsts), 1), 1)
-        step = min(RESULT_ROWS // min(k, ranked), _BATCH_WORK // (ranked * (items.rank + 1))) or 1
+        """So many at a time that their lists are small, and come soon from a piece of `items`."""
+        work = (items.rows // max(len(items.firsts), 1) + 1) * (items.rank + 1)
+        step = min(RESULT_ROWS // min(k, items.rows or 1), _BATCH_WORK // work) or 1
         for start in range(0, max(len(self.rows), 1), step):
             yield self.between(start, start + step)
 
@@ -69,14 +77,22 @@ class TopLists(NamedTuple):
     items: pa.Array  # of which `best.columns` are positions
     best: Best
 
-    @classmethod
-    def of_table(cls, requests: Requests, table: pa.Table | None, k: int) -> "TopLists":
-        """The k best of each user's rows in a table of user, item and score."""
-        if table is None:
-            return cls(requests, pa.array([], pa.int64()), _NOTHING)
-        queries, items = ids.lookup(requests.users, table["user"]), pc.unique(table["item"]).sort()
-        found = queries, ids.lookup(items, table["item"]), table["score"].to_numpy()
-        return cls(requests, items, keep_best(Best(*(one[queries >= 0] for one in found)), k))
+    def merged(self, later: "TopLists", k: int) -> "TopLists":
+        """The k best of these and of lists from greater ids, which therefore lose ties."""
+        if not len(self.items):
+            return later
+        listed, columns = np.unique(later.best.columns, return_inverse=True)
+        both = joined([self.best, later.best._replace(columns=columns + len(self.items))])
+        # Complex numbers sort by one part and then the other, and two sorted runs in one pass.
+        order = np.argsort(both.queries - 1j * both.scores, kind="stable")
+        order = order[places(both.queries[order]) < k]
+        items = pa.concat_arrays([self.items, later.items.take(listed)])
+        return TopLists(self.requests, items, Best(*(array[order] for array in both)))
+
+    def floors(self, k: int) -> np.ndarray:
+        """The last score of each full list, and else −∞."""
+        sizes = np.bincount(self.best.queries, minlength=len(self.requests.rows))
+        return np.append(-np.inf, self.best.scores)[np.cumsum(sizes) * (sizes == k)]
 
     def predicted(self, model: ModelData) -> "TopLists":
         """With predictions for scores: clipped, and no longer counts where items went by those."""
@@ -100,18 +116,21 @@ class TopLists(NamedTuple):
         return pa.Table.from_arrays(columns, schema=_schema(users.type, self.items.type))
 
 
-Answer = Callable[[Requests, str | None], TopLists]  # `answer`, given its model and k
-
-
 def answer(model: ModelData, k: int, requests: Requests, order: str | None = None) -> TopLists:
-    """Each user's k best items or, as a baseline, those with the greatest "count" or "bias"."""
+    """Each user's k best items or, as a baseline, those with the greatest "count" or "bias".
+
+    Items in parts are ranked a part at a time. What cannot beat the lists so far is skipped.
+    """
     from sparkfastals.scoring.ranker import Ranker  # loads numba, which predictions do without
 
-    if not model.items.rows:
-        return TopLists(requests, model.items.ids, _NOTHING)
     rows = requests.rows if order is None else np.full_like(requests.rows, -1)
-    best = Ranker.of(model, k, order).best(rows, requests.exclude)
-    return TopLists(requests, model.items.ids, best)
+    lists = TopLists(requests, pa.array([], pa.int64()), _NOTHING)
+    for piece in model.items.pieces():
+        if piece.rows:
+            ranker = Ranker(model.users, piece, k, model.mean, order or model.kind.unknown_order)
+            best = ranker.best(rows, requests.excluded_from(piece), lists.floors(k))
+            lists = lists.merged(TopLists(requests, piece.ids, best), k)
+    return lists
 
 
 def _flat(side: Side, rows: np.ndarray) -> np.ndarray:

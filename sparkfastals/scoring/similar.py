@@ -1,6 +1,5 @@
 """For each item the most alike others, or the same for users: top-k by the cosine of factors."""
 
-import functools
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from sparkfastals.model.side import Side
 from sparkfastals.options import FitOptions
 from sparkfastals.scoring import recommend
 from sparkfastals.scoring.requests import Requests, TopLists, answer
-from sparkfastals.scoring.topk import known_pairs
+from sparkfastals.scoring.topk import Pairs
 
 _units: "weakref.WeakKeyDictionary[Side, Side]" = weakref.WeakKeyDictionary()
 
@@ -57,26 +56,20 @@ class Similarity:
             progress.add(len(lists.requests.users))
 
     def lists(self) -> Iterator[TopLists]:
+        ranked = self.model.items.selected(self._ranked)
         for piece in self.model.users.pieces():
-            model = replace(self.model, users=_directions(piece))
-            everyone = Requests(model.users.ids, np.arange(model.users.rows))
-            for batch in everyone.batches(model.items, self.k):
-                found = (self._nearest(model, batch, ranked) for ranked in model.items.pieces())
-                lists = functools.reduce(self._merged, found)
+            users = _directions(piece)
+            model, rows = replace(self.model, users=users, items=ranked), np.arange(users.rows)
+            everyone = Requests(users.ids, rows, Pairs(rows, rows), users.ids)  # not for itself
+            for batch in everyone.batches(ranked, self.k):
+                lists = answer(model, self.k, batch)
                 lists.best.scores.clip(-1, 1, out=lists.best.scores)
                 yield lists
 
-    def _nearest(self, model: ModelData, batch: Requests, piece: Side) -> TopLists:
+    def _ranked(self, piece: Side) -> Side:
         units = _directions(piece)
         enough = (units.count >= self.min_count) | ((units.count == 0) & self.described)
-        ranked = recommend.only(units, np.flatnonzero(enough))
-        itself = known_pairs(np.arange(len(batch.rows)), ids.lookup_sorted(ranked.ids, batch.users))
-        return answer(replace(model, items=ranked), self.k, batch._replace(exclude=itself))
-
-    def _merged(self, one: TopLists, other: TopLists) -> TopLists:
-        return TopLists.of_table(
-            one.requests, pa.concat_tables([one.table(), other.table()]), self.k
-        )
+        return recommend.only(units, np.flatnonzero(enough))
 
 
 def _asked(known: Side, asked: Any, noun: str) -> Side:

@@ -5,7 +5,7 @@ import ast
 from tests.support import ROOT
 
 PLACES = {"Distributed", "Parted", "Remote", "Sharded"}
-QUESTIONS = {"in_memory", "owner_of", "remote_side"}
+QUESTIONS = {"in_memory", "owner_of", "remote_sides"}
 
 
 def names_in(node):

@@ -1,4 +1,4 @@
-"""A model with a side in parts gives on Spark what the whole one gives in process."""
+"""A model with sides in parts gives on Spark what the whole one gives in process."""
 
 import re
 import time
@@ -16,7 +16,7 @@ from sparkfastals.model.parted import Parted
 from sparkfastals.scoring.errors import evaluate
 from sparkfastals.scoring.recommend import transposed
 from sparkfastals.scoring.similar import Similarity
-from sparkfastals.scoring.spark import keeping
+from sparkfastals.scoring.spark import keeping, spool
 from sparkfastals.scoring.spark.predictions import predict_frame
 from sparkfastals.scoring.spark.recommend import recommend_frame, similar_frame
 from tests.parts import in_parts
@@ -40,7 +40,9 @@ def frame_of(session):
     return session.createDataFrame(rows, "user long, item string, rating double").coalesce(1)
 
 
-@pytest.mark.parametrize(("kind", "name"), [("spark", "users"), ("connect", "items")])
+@pytest.mark.parametrize(
+    ("kind", "name"), [("spark", "users"), ("connect", "items"), ("spark", "users items")]
+)
 def test_predictions_errors_and_lists(request, tmp_path, kind, name):
     session = request.getfixturevalue(kind)
     model, frame = in_parts(MODEL, name, tmp_path, 2), frame_of(session)
@@ -60,7 +62,7 @@ def test_predictions_errors_and_lists(request, tmp_path, kind, name):
         assert rows_of(found) == rows_of(whole.recommend(k=3, exclude=seen))
 
 
-@pytest.mark.parametrize("name", ["users", "items"])
+@pytest.mark.parametrize("name", ["users", "users items"])
 def test_lists_for_some_users_of_some_items(spark, tmp_path, name):
     model, seen = in_parts(MODEL, name, tmp_path, 2), frame_of(spark)
     asked = ["100", "8", "x", "-5"]
@@ -102,15 +104,19 @@ def test_a_long_job_says_how_far_it_has_come(any_session, monkeypatch, caplog):
     assert re.search("Spark has done [012] of 3 tasks", caplog.text)
 
 
-def test_the_spark_ml_model_saves_and_loads_in_parts(connect, tmp_path):
-    in_parts(MODEL, "users", tmp_path / "folder", 2)
+def test_the_spark_ml_model_saves_and_loads_in_parts(any_session, tmp_path, monkeypatch):
+    monkeypatch.setattr(spool, "_ROW_BYTES", 100)
+    in_parts(MODEL, "users items", tmp_path / "folder", 2)
     writer = SoftImputeALSModel(tmp_path / "folder", coldStartStrategy="drop").write()
-    writer.session(connect).save(tmp_path / "saved")
-    model = SoftImputeALSModel().read().session(connect).load(tmp_path / "saved")
-    assert isinstance(model._model.users, Parted)
+    writer.session(any_session).save(tmp_path / "saved")
+    model = SoftImputeALSModel().read().session(any_session).load(tmp_path / "saved")
+    assert isinstance(model._model.users, Parted) and isinstance(model._model.items, Parted)
+    lists = model.recommendForAllUsers(3, exclude=frame_of(any_session), minCount=10)
+    expected = MODEL.recommend(k=3, exclude=RATINGS, min_count=10).select(["user", "item"])
+    assert [(user, one.item) for user, own in rows_of(lists) for one in own] == rows_of(expected)
     with pytest.raises(sf.InputError, match="would destroy it"):
         model.write().overwrite().save(tmp_path / "saved")
-    scored = model.transform(frame_of(connect)).toPandas()
+    scored = model.transform(frame_of(any_session)).toPandas()
     assert (list(scored), len(scored)) == (["user", "item", "rating", "prediction"], 14)
     np.testing.assert_allclose(scored.prediction, MODEL.predict(scored.user, scored.item))
     users, items = (

@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
-from sparkfastals.scoring import ranker
+from sparkfastals.scoring import ranker, requests
 from sparkfastals.scoring.predictions import pair_scores
 from sparkfastals.scoring.ranker import Ranker
 from sparkfastals.scoring.topk import known_pairs
+from tests.parts import parts_of
 from tests.scoring.support import made_up
 
 SHAPES = ("random", "clusters", "negative", "ties", "tenths", "near ties", "uneven", "tiny", "huge")
@@ -63,3 +65,21 @@ def test_the_lists_are_those_of_a_full_scan(shape, monkeypatch):
         np.testing.assert_array_equal(best.queries, queries[expected], f"seed {seed}")
         np.testing.assert_array_equal(best.columns, columns[expected], f"seed {seed}")
         np.testing.assert_array_equal(best.scores, scores[expected], f"seed {seed}")
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_items_in_parts_give_the_same_lists(shape, monkeypatch):
+    monkeypatch.setattr(ranker, "_WORTH_CONES", 0)
+    monkeypatch.setattr(ranker, "_ITEMS_A_CONE", 4)
+    for seed in range(12):
+        rng = np.random.default_rng([seed, SHAPES.index(shape)])
+        whole, k = hard_model(rng, shape), int(rng.choice([1, 2, 10, 50]))
+        parted = replace(whole, items=parts_of(whole, "items", 4))
+        users = np.append(whole.user_ids, 0)
+        seen = pa.table({"user": rng.choice(users, 500), "item": rng.choice(whole.item_ids, 500)})
+        for order in (None, "count"):
+            found, expected = (
+                requests.answer(one, k, requests.Requests.of(one, pa.array(users), seen), order)
+                for one in (parted, whole)
+            )
+            assert found.table() == expected.table(), f"seed {seed}"

@@ -20,7 +20,7 @@ from sparkfastals.model import sides
 from sparkfastals.model.data import M, ModelData, with_side
 from sparkfastals.model.parted import Part, Parted, cut
 from sparkfastals.model.side import Side
-from sparkfastals.scoring.spark.shares import CHUNKS, OnSpark, chunks_of, remote_side
+from sparkfastals.scoring.spark.shares import CHUNKS, OnSpark, chunks_of, remote_sides
 from sparkfastals.scoring.spark.shipping import Staging
 
 GATHERED_BYTES = 64 << 20  # a side this small is safer and faster on the driver
@@ -32,12 +32,15 @@ _found: "weakref.WeakKeyDictionary[Side, tuple[Any, Side | None]]" = weakref.Wea
 
 def lasting(model: M, staging: Staging = None) -> M:
     """The model, no longer tied to the data of its fit. Call it while that is open."""
-    name = remote_side(model)
-    if name is None:
-        return model
+    for name in remote_sides(model):
+        model = _lasting(model, name, staging)
+    return model
+
+
+def _lasting(model: M, name: str, staging: Staging) -> M:
     side = getattr(model, name)
     if side.nbytes <= GATHERED_BYTES:
-        return sides.whole(model)
+        return sides.whole(model, names=[name])
     if isinstance(side, Parted):
         return model
     if staging is not None:
@@ -46,7 +49,7 @@ def lasting(model: M, staging: Staging = None) -> M:
     with explain_failures(), active(frame.sparkSession):
         frame = _checkpointed(frame)
     if frame is None:
-        return sides.whole(model)
+        return sides.whole(model, names=[name])
     facts = frame.where(f"`offset` = {_FACTS}").select("data").collect()
     listed = sorted((Part(**json.loads(row[0])) for row in facts), key=lambda part: part.first)
     source = OnSpark(frame.where(f"`offset` != {_FACTS}"), "that Spark holds")
@@ -95,23 +98,24 @@ def reachable(
     model: ModelData, session: Any, staging: Staging = None, names: Sequence[str] = sides.NAMES
 ) -> ModelData:
     """The model with these sides in memory, or in parts that the Spark workers can read."""
-    name = remote_side(model)
-    if name is None or name not in names:
-        return model
-    side = getattr(model, name)
-    if isinstance(side, Parted) and isinstance(side.source, OnSpark):
-        side.source.check()
-        return model
-    if side not in _found or _found[side][0] != (session, staging):
-        found = getattr(_reach(model, name, session, staging), name)
-        _found[side] = (session, staging), None if found is side else found
-    return with_side(model, name, _found[side][1] or side)
+    for name in remote_sides(model):
+        side = getattr(model, name)
+        if name not in names:
+            continue
+        if isinstance(side, Parted) and isinstance(side.source, OnSpark):
+            side.source.check()
+            continue
+        if side not in _found or _found[side][0] != (session, staging):
+            found = getattr(_reach(model, name, session, staging), name)
+            _found[side] = (session, staging), None if found is side else found
+        model = with_side(model, name, _found[side][1] or side)
+    return model
 
 
 def _reach(model: ModelData, name: str, session: Any, staging: Staging) -> ModelData:
     side, workers = getattr(model, name), access.on_cores(session)
     if not isinstance(side, Parted):
-        return reachable(lasting(model, staging), session)
+        return reachable(_lasting(model, name, staging), session, names=[name])
     if side.readable_by(workers):
         return model
     if staging is not None:
@@ -122,4 +126,5 @@ def _reach(model: ModelData, name: str, session: Any, staging: Staging) -> Model
         model,
         f"Spark's workers cannot read {side.source} themselves. Keep the model in a folder that "
         "the cluster shares, or name one with --staging (staging=).",
+        [name],
     )

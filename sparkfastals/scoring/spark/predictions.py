@@ -3,30 +3,30 @@
 import functools
 import itertools
 import uuid
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from sparkfastals.core.entries import SparkEntries
-from sparkfastals.core.ids import lookup
-from sparkfastals.engines.spark.shuffle import Bucket
+from sparkfastals.core.ids import as_ids, lookup
+from sparkfastals.engines.spark.shuffle import Batches, Bucket
+from sparkfastals.engines.spark.workers import whole_task
 from sparkfastals.errors import InputError
 from sparkfastals.io.spark.frames import id_expression, quoted
 from sparkfastals.model.data import ModelData, with_side
-from sparkfastals.model.layout import Layout
 from sparkfastals.model.side import Side
 from sparkfastals.model.sides import NAMES
 from sparkfastals.model.tables import pack, unpack
 from sparkfastals.scoring.intervals import reach
 from sparkfastals.scoring.predictions import predicted_columns
 from sparkfastals.scoring.spark.keeping import reachable
-from sparkfastals.scoring.spark.shares import Shares, remote_side
+from sparkfastals.scoring.spark.shares import Shares, one_side, remote_sides
 from sparkfastals.scoring.spark.shipping import Staging, gathered, ship
 
 ARROW_TYPES = {"int": pa.int32(), "bigint": pa.int64(), "string": pa.string()}
+_ROWS = "rows"
 
 
 def predict_frame(
@@ -34,7 +34,7 @@ def predict_frame(
 ) -> Any:
     """A DataFrame of user, item, prediction and any interval, in the order of the pairs."""
     frame, model = pairs.frame, reachable(model, pairs.frame.sparkSession, staging)
-    if remote_side(model) is None:
+    if not remote_sides(model):
         frame = frame.orderBy("order") if "order" in frame.columns else frame
         return with_predictions(model, frame.select("user", "item"), staging=staging, level=level)
     order = "`order`" if "order" in frame.columns else "monotonically_increasing_id() AS `order`"
@@ -84,16 +84,15 @@ def with_predictions(
         reach(model, level)
         names["low"], names["high"] = interval_cols
     model = reachable(model, frame.sparkSession, staging)
-    shipped, name = ship(model, frame.sparkSession, staging), remote_side(model)
-    layout = getattr(model, name).layout if name else None
+    shipped, parted = ship(model, frame.sparkSession, staging), remote_sides(model)
+    weight = 1 + sum(getattr(model, name).layout.record.itemsize // 64 for name in parted)
 
     def predict(batches: Iterator[tuple[Any, ...]]) -> Iterator[Any]:
         import pandas
 
-        weight = 1 + layout.record.itemsize // 64 if layout else 1
         for some in gathered(batches, shipped.value, lambda batch: len(batch[0]) * weight):
             columns = [pandas.concat(parts, ignore_index=True) for parts in zip(*some, strict=True)]
-            found = _positions(shipped.value, name, layout, columns)
+            found = _positions(shipped.value, parted, columns)
             predicted = pandas.DataFrame(_predict(*found, level, unknown != "fallback"))
             ends = itertools.accumulate((len(batch[0]) for batch in some), initial=0)
             yield from (predicted.iloc[start:stop] for start, stop in itertools.pairwise(ends))
@@ -102,9 +101,10 @@ def with_predictions(
     added: list[str] = []
     for own, given in zip(NAMES, (user_col, item_col), strict=True):
         column, kind = id_column(frame, given, own[:-1])
-        if own == name:
-            frame, added = _joined(frame, column, kind, model, own)
-            column, blank = functions.col(added[1]), functions.lit(b"")
+        if own in parted:
+            added.append(f"{own}_{uuid.uuid4().hex}")
+            frame = _joined(frame, column, kind, model, own, added[-1])
+            column, blank = functions.col(added[-1]), functions.lit(b"")
         else:
             blank = functions.lit(0).cast(kind)
         # pandas would turn integers with a null among them into floats, which lose 64-bit ids.
@@ -121,23 +121,64 @@ def with_predictions(
     return frame.drop(together, *added)
 
 
-def _joined(
-    frame: Any, column: Any, kind: str, model: ModelData, name: str
-) -> tuple[Any, list[str]]:
-    """`frame` with two more columns, which are named: the side's id, and its packed row or null."""
-    names, side = [f"{role}_{uuid.uuid4().hex}" for role in ("id", "row")], getattr(model, name)
-    common = kind if kind == spark_type(side) else "string"
-    work = functools.partial(_packed_rows, ARROW_TYPES[common], names)
-    alone = Shares(replace(model, users=side, items=side.held), "users", frame.sparkSession)
-    rows = alone.run(work, f"{names[0]} {common}, {names[1]} binary")
+def beside_rows(
+    model: ModelData,
+    frame: Any,
+    staging: Staging,
+    work: Callable[[ModelData, pa.Table], Batches],
+    schema: Any,
+) -> Any:
+    """What `work` makes of tables of (user, item) rows, with a model that has their ids.
+
+    Where one side is in parts, the rows go to their parts. Two sides are joined to the rows.
+    """
+    session, parted = frame.sparkSession, remote_sides(model)
+
+    def on_share(share: ModelData, bucket: Bucket) -> Batches:
+        for tables in gathered(bucket.tables(_ROWS), share):
+            yield from work(share, pa.concat_tables(tables))
+
+    if len(parted) == 1:
+        shares = Shares(model, parted[0], session, staging)
+        dealt = shares.dealer(_ROWS, parted[0][:-1]).frame(frame)
+        return shares.run(on_share, schema, [dealt], _ROWS)
+    shipped = ship(model, session, staging)
+
+    def on_batches(batches: Batches) -> Batches:
+        for table in map(pa.Table.from_batches, gathered(batches, shipped.value)):
+            own = shipped.value
+            for name in parted:
+                ids, packed = table.select([name[:-1], name]).drop_null().columns
+                own = _with_rows(own, name, as_ids(ids), packed.to_pylist())
+            yield from work(own, table.drop(parted))
+
+    for name in parted:
+        frame = _joined(frame, *id_column(frame, name[:-1], name[:-1]), model, name, name)
+    return frame.mapInArrow(functools.partial(whole_task, on_batches), schema)
+
+
+def _joined(frame: Any, column: Any, kind: str, model: ModelData, name: str, added: str) -> Any:
+    """`frame` with one more column: the side's packed row for the id in `column`, or null."""
+    key = f"id_{uuid.uuid4().hex}"
+    common = kind if kind == spark_type(getattr(model, name)) else "string"
+    work = functools.partial(_packed_rows, name, ARROW_TYPES[common], [key, added])
+    shares = Shares(one_side(model, name), name, frame.sparkSession)
+    rows = shares.run(work, f"{key} {common}, {added} binary")
     # The hint keeps Spark, which cannot know their size, from sending the rows through the driver.
-    return frame.join(rows.hint("merge"), column.cast(common) == rows[names[0]], "left"), names
+    return frame.join(rows.hint("merge"), column.cast(common) == rows[key], "left").drop(key)
+
+
+def _with_rows(model: ModelData, name: str, ids: pa.Array, packed: Any) -> ModelData:
+    """The model with these packed rows for a side, and one of zeros after them, for −1."""
+    layout = getattr(model, name).layout
+    content = b"".join([*packed, bytes(layout.record.itemsize)])
+    return with_side(model, name, Side.of(ids, unpack(layout, content)))
 
 
 def _packed_rows(
-    kind: pa.DataType, names: list[str], model: ModelData, _: Bucket
+    name: str, kind: pa.DataType, names: list[str], model: ModelData, _: Bucket
 ) -> list[pa.RecordBatch]:
-    side = model.users
+    side = getattr(model, name)
     packed = pack(side)
     offsets = np.arange(len(packed) + 1, dtype=np.int32) * packed.shape[1]
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(packed)]
@@ -146,16 +187,13 @@ def _packed_rows(
 
 
 def _positions(
-    model: ModelData, parted: str | None, layout: Layout | None, columns: list[Any]
+    model: ModelData, parted: list[str], columns: list[Any]
 ) -> tuple[ModelData, np.ndarray, np.ndarray]:
     """From each side's values and whether they are null. A side in parts gives its packed rows."""
     found = []
     for name, values, null in zip(NAMES, columns[::2], columns[1::2], strict=True):
-        if name == parted and layout:
-            packed = b"".join([*values, bytes(layout.record.itemsize)])  # the last is for −1
-            model = with_side(
-                model, name, Side.of(getattr(model, name).ids, unpack(layout, packed))
-            )
+        if name in parted:
+            model = _with_rows(model, name, getattr(model, name).ids, values)
             places = np.cumsum(~null.to_numpy()) - 1
         else:
             places = lookup(getattr(model, name).ids, values, f"{name[:-1]} id")

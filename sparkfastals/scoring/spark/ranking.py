@@ -10,10 +10,11 @@ from sparkfastals.engines.spark.shuffle import Batches, Bucket
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.model.data import ModelData
 from sparkfastals.scoring.ranking import TOTALS, Judge
-from sparkfastals.scoring.requests import Answer
 from sparkfastals.scoring.spark.keeping import reachable
-from sparkfastals.scoring.spark.lists import ASKED, SEEN, Listing
+from sparkfastals.scoring.spark.lists import ASKED, SEEN, for_users
 from sparkfastals.scoring.spark.shipping import Staging
+
+_GROUPS = 256
 
 
 def on_spark(
@@ -26,20 +27,21 @@ def on_spark(
     liked = test.select("user", "item", "rating").dropna().where(f.col("rating") >= judge.bar)
     seen = None if exclude is None else exclude.select("user", "item").dropna()
     schema = ", ".join(["number long, item string", *(f"`{name}` double" for name in TOTALS)])
-    listing, work = Listing(judge.k, judge.orders, judged=True), functools.partial(_rows, judge)
     model = reachable(model, session, staging)
-    rows = listing.run(model, session, staging, work, schema, liked, seen)
+    rows = for_users(model, session, staging, functools.partial(_rows, judge), schema, liked, seen)
     found = np.zeros((len(judge.orders), len(TOTALS) + 1))
     with explain_failures():
-        totals = rows.groupBy("number").agg(*map(f.sum, TOTALS), f.countDistinct("item"))
-        for number, *values in totals.collect():
-            found[number] = values
+        # Equal items fall into one group, so that counting them needs no second shuffle.
+        groups = rows.groupBy("number", f.hash("item") % _GROUPS)
+        totals = groups.agg(*map(f.sum, TOTALS), f.size(f.collect_set("item")))
+        for number, _, *values in totals.collect():
+            found[number] += values
     return found
 
 
-def _rows(judge: Judge, model: ModelData, lists_for: Answer, bucket: Bucket) -> Batches:
+def _rows(judge: Judge, model: ModelData, bucket: Bucket) -> Batches:
     """For each tally, a row with its totals, and a row for each item that it lists."""
-    tallies = judge.tallies(model, lists_for, bucket.table(ASKED), bucket.table(SEEN))
+    tallies = judge.tallies(model, bucket.table(ASKED), bucket.table(SEEN))
     for number, totals, listed in tallies:
         items = pa.concat_arrays([pa.nulls(1, pa.string()), listed.cast(pa.string())])
         columns = np.outer(totals, np.arange(len(items)) == 0)

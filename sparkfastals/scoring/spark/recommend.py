@@ -1,7 +1,6 @@
 """Recommendations, and similar items or users, as Spark DataFrames."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,18 +8,16 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfastals.core import ids
-from sparkfastals.core.threads import alone
 from sparkfastals.engines.spark.shuffle import Batches, Bucket
 from sparkfastals.io.spark.frames import quoted
 from sparkfastals.model.data import ModelData, with_side
 from sparkfastals.scoring.exclusions import check_exclusion
-from sparkfastals.scoring.recommend import among, check_k, check_min_count, transposed
-from sparkfastals.scoring.requests import Answer, Requests, TopLists
+from sparkfastals.scoring.recommend import among, check_k, transposed
+from sparkfastals.scoring.requests import Requests, TopLists, answer
 from sparkfastals.scoring.similar import Similarity
 from sparkfastals.scoring.spark.keeping import reachable
-from sparkfastals.scoring.spark.lists import SEEN, Listing, asked_in, users_a_task
+from sparkfastals.scoring.spark.lists import SEEN, asked_in, for_users
 from sparkfastals.scoring.spark.predictions import ARROW_TYPES, id_column, spark_type
-from sparkfastals.scoring.spark.shares import Shares
 from sparkfastals.scoring.spark.shipping import Staging
 
 
@@ -96,8 +93,7 @@ def recommend_frame(
     if side == "items":  # from here on, "users" are the side asked about
         names, nouns, own, other = (item_col, user_col), ("item", "user"), item_type, user_type
     listed = subset is not None and not hasattr(subset, "sparkSession")
-    listing = Listing(check_k(k), min_count=check_min_count(min_count), unsorted=listed)
-    everyone, asked = getattr(model, side), None
+    k, everyone, asked = check_k(k), getattr(model, side), None
     if listed:
         users, found = everyone.lookup(ids.distinct(subset, "user id"))
         model = with_side(model, side, users if fallback else users.take(np.flatnonzero(found)))
@@ -110,9 +106,7 @@ def recommend_frame(
     model = reachable(model, session, staging)
     model = transposed(model) if side == "items" else model
     full = replace(model, users=everyone) if listed else model
-    model = among(model, items)
-    if model.items.held.rows:  # parts are limited as they are read
-        model = among(model, None, min_count)
+    model = among(model, items, min_count)
     seen = None
     if exclude is not None:
         user, item = (id_column(exclude, name, "id", narrow=True)[0] for name in names)
@@ -120,35 +114,28 @@ def recommend_frame(
         check_exclusion(full, seen, model.users.ids if listed else asked, model.items, nouns)
     form = _Form(names, (own or kind, other or spark_type(model.items)), nested)
     work = functools.partial(_recommend, form, k, fallback)
-    return listing.run(model, session, staging, work, form.schema, asked, seen, packed)
+    return for_users(model, session, staging, work, form.schema, asked, seen, packed, listed)
 
 
-def _recommend(
-    form: _Form, k: int, fallback: bool, model: ModelData, lists_for: Answer, bucket: Bucket
-) -> Batches:
+def _recommend(form: _Form, k: int, fallback: bool, model: ModelData, bucket: Bucket) -> Batches:
     asked = asked_in(bucket)
     if asked is not None and not fallback:
         asked = asked.filter(pa.array(ids.lookup(model.users.ids, asked) >= 0))
     for batch in Requests.of(model, asked, bucket.table(SEEN)).batches(model.items, k):
-        yield from form.batches(lists_for(batch, None).predicted(model))
+        yield from form.batches(answer(model, k, batch).predicted(model))
 
 
 def similar_frame(
     search: Similarity, session: Any, staging: Staging = None, packed: bool = False
 ) -> Any:
-    """Each task ranks all items for its share, so parts must be in a folder that workers read."""
+    """Parts must be where the workers can read them: see `keeping.reachable`."""
     model = search.model
     form = _Form((search.noun, "similar"), (spark_type(model.users), spark_type(model.items)))
-    settings = functools.partial(
-        Similarity, search.noun, search.k, search.min_count, search.described
-    )
-    shares = Shares(model, "users", session, staging, users_a_task(model, session))
-    return shares.run(functools.partial(_similar, form, settings), form.schema, packed=packed)
+    nothing: Any = None
+    work = functools.partial(_similar, form, replace(search, model=nothing))
+    return for_users(model, session, staging, work, form.schema, packed=packed)
 
 
-def _similar(
-    form: _Form, settings: Callable[[ModelData], Similarity], model: ModelData, _: Bucket
-) -> Batches:
-    with alone():
-        for lists in settings(model).lists():
-            yield from form.batches(lists)
+def _similar(form: _Form, search: Similarity, model: ModelData, _: Bucket) -> Batches:
+    for lists in replace(search, model=model).lists():
+        yield from form.batches(lists)

@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sparkfastals.core.entries import is_connect
+from sparkfastals.core.threads import alone
 from sparkfastals.engines.spark import shuffle
+from sparkfastals.engines.spark.sessions import backend_of
 from sparkfastals.engines.spark.shuffle import Batches, Bucket, Dealer, by_range
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.io.spark.writing import PACKS, Packed, pack
@@ -17,18 +20,25 @@ from sparkfastals.model.parted import Parted
 from sparkfastals.model.side import Remote
 from sparkfastals.model.sides import NAMES
 from sparkfastals.scoring.spark.shipping import Shipped, Staging, ship
+from sparkfastals.scoring.spark.spool import Spool, with_chunks
 
 CHUNKS = "file string, `offset` long, data binary"
 CHUNK_BYTES = 1 << 20
-_PART, _ROWS = "part", "rows"
+_PART = "part"
 _PARTS_A_QUERY = 8  # on Connect, whose server holds a whole result
 
 Work = Callable[[ModelData, Bucket], Batches]  # the model has the bucket's share of the side
 
 
-def remote_side(model: ModelData) -> str | None:
-    """The name of the side that cannot be sent to the workers, if there is one."""
-    return next((name for name in NAMES if isinstance(getattr(model, name), Remote)), None)
+def remote_sides(model: ModelData) -> list[str]:
+    """The names of the sides that cannot be sent to the workers."""
+    return [name for name in NAMES if isinstance(getattr(model, name), Remote)]
+
+
+def one_side(model: ModelData, name: str) -> ModelData:
+    """The model with no rows on the other side, for tasks that do not need those."""
+    (other,) = set(NAMES) - {name}
+    return with_side(model, other, getattr(model, other).held.take(np.arange(0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +56,13 @@ class OnSpark:
         with explain_failures():
             self.frame.where("`offset` < 0").select("file").collect()
 
+    def chunks(self, files: Sequence[str]) -> Any:
+        return self.frame.where(self.frame["file"].isin(list(files)))
+
     def dealt(self, files: Sequence[str]) -> Any:
         """The chunks of each of these files, for a bucket of its own."""
         block = f"CAST(array_position(split('{','.join(files)}', ','), file) - 1 AS int) AS block"
-        wanted = self.frame.where(self.frame["file"].isin(list(files)))
-        return wanted.selectExpr(block, f"'{_PART}' AS kind", "`offset`", "data")
+        return self.chunks(files).selectExpr(block, f"'{_PART}' AS kind", "`offset`", "data")
 
     def read(self, files: Sequence[str]) -> Iterator[bytes | None]:
         self.check()
@@ -95,7 +107,8 @@ class _Delivered:
 class Shares:
     """A task for each part of the side `name` or, if it has none, for each `step` of its rows.
 
-    Parts must be where the workers can read them: see `keeping.reachable`.
+    Each has all of the other side. Parts must be where the workers can read them: see
+    `keeping.reachable`.
     """
 
     def __init__(
@@ -103,8 +116,7 @@ class Shares:
     ) -> None:
         self.session, self.side, self._name = session, getattr(model, name), name
         self.shipped = ship(model, session, staging)
-        sides = {"users": model.users, "items": model.items}
-        self._parted = {key: side for key, side in sides.items() if isinstance(side, Parted)}
+        self._parted = {key: getattr(model, key) for key in remote_sides(model)}
         self.step = 0 if name in self._parted else step
         self._firsts = self.side.ids[:: self.step] if self.step else self.side.firsts
         self.count = max(len(self._firsts), 1)
@@ -125,15 +137,19 @@ class Shares:
 
         `dealt` are DataFrames from dealers. A task with no rows of the kind `needs` does nothing.
         """
-        parted = {}
-        for name, side in self._parted.items():
-            parted[name], delivered = _for_tasks(side)
-            dealt = [*dealt, *delivered] if name == self._name else dealt
-        task = functools.partial(
-            _on_share, work, self.shipped, parted, self._name, self.step, needs
-        )
+        parted, name, spool = dict(self._parted), self._name, None
+        if name in parted:
+            parted[name], delivered = _for_tasks(parted[name])
+            dealt = [*dealt, *delivered]
         rows = shuffle.shuffled(self.session, self.count, dealt, self.side.rows)
+        for other, side in parted.items():
+            if isinstance(side.source, OnSpark):
+                rows = with_chunks(rows, side.source.chunks(side.files))
+                spool = Spool(side.source.name, side.files, backend_of(self.session).key)
+                parted[other] = side.at(spool)
+        task = functools.partial(_on_share, work, self.shipped, parted, name, self.step, needs)
         run = shuffle.each_bucket(task)
+        run = functools.partial(spool.around, run) if spool else run
         result = rows.mapInArrow(run, schema)
         if not packed:
             return result
@@ -163,35 +179,15 @@ def _on_share(
     bucket: Bucket,
 ) -> Batches:
     if needs and not bucket.values[needs]:
-        return ()
+        return
     model = replace(shipped.value, **parted)
     side, number = getattr(model, name), bucket.number
     if step:
         share = side.take(slice(number * step, (number + 1) * step))
     else:
         share = _in_task(side, bucket).piece(number)
-    return work(with_side(model, name, share), bucket)
-
-
-def beside_rows(
-    model: ModelData,
-    frame: Any,
-    staging: Staging,
-    work: Callable[[ModelData, Batches], Batches],
-    schema: Any,
-) -> Any:
-    """What `work` makes of batches of (user, item) rows, with a model that has their ids."""
-    name = remote_side(model)
-    if name:
-        shares = Shares(model, name, frame.sparkSession, staging)
-        dealt = shares.dealer(_ROWS, name[:-1]).frame(frame)
-        return shares.run(functools.partial(_on_rows, work), schema, [dealt], _ROWS)
-    shipped = ship(model, frame.sparkSession, staging)
-    return frame.mapInArrow(lambda batches: work(shipped.value, batches), schema)
-
-
-def _on_rows(work: Callable[..., Batches], model: ModelData, bucket: Bucket) -> Batches:
-    return work(model, [batch for table in bucket.tables(_ROWS) for batch in table.to_batches()])
+    with alone():
+        yield from work(with_side(model, name, share), bucket)
 
 
 def part_frames(model: ModelData, session: Any) -> Iterator[Any]:
