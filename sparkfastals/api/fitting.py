@@ -42,7 +42,7 @@ def fit(
     ----------
     data : path, Spark or pandas DataFrame, Arrow table, ndarray, scipy.sparse or Observed
         In an ndarray NaN is missing; in a sparse matrix every stored value is observed. A Spark
-        DataFrame is fitted on its own session and never collected. The rest run in process.
+        DataFrame is fitted on its own session, or see `collect`. The rest run in process.
     method : str, default "softimpute-als"
         Or "als", "soft-impute", "hard-impute", "ssgd", "cd-l2", "cd-l1" or "bayes": see
         docs/methods.md.
@@ -94,6 +94,9 @@ def fit(
         Keep progress in this folder, and resume from it. Emptied when the fit ends.
     progress : bool, optional
         Show a progress bar. By default, on a terminal and in a notebook.
+    collect : {"auto", "never", "always"}, optional
+        Whether a Spark DataFrame's entries are fetched, and fitted on the driver. "auto" does that
+        where they are few. The default is $SPARKFASTALS_COLLECT, or else "auto".
     user_col, item_col, rating_col, weight_col, duplicates, blocks, ...
         How to read the data and cut it up: see docs/input.md and docs/spark.md.
 
@@ -132,7 +135,7 @@ def _fitted(
     how = data._reading if isinstance(data, Observed) else reading
     events = kind_of(options).reads_events
     with (
-        ingested(data, reading, engine, options.can_distribute, events) as blocks,
+        ingested(data, reading, engine, options.can_distribute, events, options, tables) as blocks,
         fitted(blocks, options, tables, how, began, start, checkpoint, progress) as model,
     ):
         yield model
@@ -167,7 +170,10 @@ def fitted(
 def _signature(model: ModelData) -> str:
     """Of the smaller side, which is quick to read."""
     side = min(model.items, model.users, key=lambda side: side.rows)
-    return hashlib.sha256(side.gathered().factors.tobytes()).hexdigest()
+    digest = hashlib.sha256()
+    for piece in side.pieces():
+        digest.update(piece.factors.tobytes())
+    return digest.hexdigest()
 
 
 def open_warm_start(warm_start: Any) -> ModelData | None:

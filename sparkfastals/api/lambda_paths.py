@@ -107,7 +107,7 @@ def lambda_max(data: Any, **options: Unpack[FitKeywords]) -> float:
     """
     settings, reading, engine = _split({"dtype": "float64", **options})
     with (
-        ingested(data, reading, engine) as blocks,
+        ingested(data, reading, engine, options=settings) as blocks,
         serial_blas(),
         prepare(blocks, settings) as problem,
     ):
@@ -143,7 +143,7 @@ def fit_path(
     """
     path = PathOptions(lams, holdout, folds)
     settings, reading, engine = _split(options)
-    with ingested(data, reading, engine) as blocks, serial_blas():
+    with ingested(data, reading, engine, options=settings) as blocks, serial_blas():
         models, errors, spreads = zip(*trace(blocks, settings, path, progress), strict=True)
     return LambdaPath(
         list(models), *(None if x[0] is None else np.array(x) for x in (errors, spreads))

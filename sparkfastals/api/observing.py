@@ -13,14 +13,17 @@ from sparkfastals.core.entries import Entries, SparkEntries
 from sparkfastals.core.threads import serial_blas
 from sparkfastals.engines import local
 from sparkfastals.engines.base import ITEMS, USERS
+from sparkfastals.engines.spark.collecting import placed
 from sparkfastals.engines.summary import EVENTS, Ingested
 from sparkfastals.engines.views import Standardization
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame, read_local, read_spark
-from sparkfastals.options import EngineOptions, check_choice, split_keywords
+from sparkfastals.options import EngineOptions, FitOptions, check_choice, split_keywords
 from sparkfastals.solvers.shared import residuals
 from sparkfastals.solvers.shared.problem import Factors
+
+_USUAL = FitOptions()
 
 
 class Observed:
@@ -96,10 +99,16 @@ def observe(
     engine: EngineOptions,
     session: Any = None,
     events: bool = False,
+    options: FitOptions = _USUAL,
+    tables: tuple[Any, ...] = (),
 ) -> Observed:
-    """Pick the engine: Spark for a Spark DataFrame or where a session is given, else local."""
+    """Pick the engine: Spark for entries that are read on Spark and stay there, else local.
+
+    That depends on the `options` of the fit to come, and on its `tables` of features.
+    """
     rule = rule_for_repeats(reading, events)
     entries = read_entries(data, reading, session, events)
+    entries = placed(entries, engine.collect, rule, options, tables)
     if isinstance(entries, Entries):
         blocks: Any = local.ingest(entries, rule, engine.blocks)
     else:
@@ -133,13 +142,15 @@ def ingested(
     engine: EngineOptions,
     distribute: bool = False,
     events: bool = False,
+    options: FitOptions = _USUAL,
+    tables: tuple[Any, ...] = (),
 ) -> Iterator[Ingested]:
     """The blocks of `data`, closed afterwards unless they belong to the caller's `Observed`.
 
     With `distribute`, a large side's ids and counts may be `Distributed`.
     """
     if not isinstance(data, Observed):
-        with observe(data, reading, engine, events=events) as own:
+        with observe(data, reading, engine, None, events, options, tables) as own:
             yield own._blocks.arranged(distribute)
         return
     if data._closed:

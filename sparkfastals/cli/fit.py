@@ -43,6 +43,7 @@ def fit(
     as_json: bool,
 ) -> CheckedJob:
     """Fit a model to the ratings in INPUT."""
+    tables, events = (user_features, item_features), kind_of(options).reads_events
     if unshrink:
         check_unshrinkable(options)
 
@@ -55,12 +56,12 @@ def fit(
         from sparkfastals.training.checkpoint import retained
 
         began = time.perf_counter()
-        check_tables(options, user_features, item_features)
+        check_tables(options, *tables)
         start = fitting.open_warm_start(warm_start)
         with (
             retained(checkpoint) as kept,
-            where.session() as session,
-            observe(source, reading, engine, session, events=kind_of(options).reads_events) as data,
+            where.suited(source, reading, engine, options, tables).session() as session,
+            observe(source, reading, engine, session, events, options, tables) as data,
         ):
             click.echo(f"Read {data}", err=True)
             model = fitting.fit_distributed(
@@ -81,7 +82,7 @@ def fit(
         run,
         reading,
         entries=[source],
-        tables=[user_features, item_features],
+        tables=tables,
         model=warm_start,
         new_model=out,
         folders=[checkpoint],

@@ -53,8 +53,8 @@ def path(
         began = time.perf_counter()
         points, best, least = [], None, float("inf")
         with (
-            where.session() as session,
-            observe(source, reading, engine, session) as data,
+            where.suited(source, reading, engine, options).session() as session,
+            observe(source, reading, engine, session, options=options) as data,
             opened(data, {}) as blocks,
         ):
             click.echo(f"Read {data}", err=True)

@@ -78,10 +78,12 @@ def retrain(
 
     training = TrainingJob(**fitting)
     policy.for_kind(training.kind)
+    tables = training.user_features, training.item_features
 
     @contextlib.contextmanager
     def reader() -> Iterator[Any]:
-        with where.session() as session:
+        suited = where.suited(source, training.reading, training.engine, training.options, tables)
+        with suited.session() as session:
             yield training.read(source, session)
 
     def run() -> None:
@@ -106,7 +108,7 @@ def retrain(
         run,
         training.reading,
         entries=[source],
-        tables=[training.user_features, training.item_features],
+        tables=tables,
         folders=[path, training.checkpoint],
         options=training.options,
         distributes=training.options.can_distribute,

@@ -1,16 +1,22 @@
 """Where a command runs: in process, or on Spark through --master, --remote or spark-submit."""
 
 import contextlib
+import logging
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from sparkfastals.cli.options import declared
 from sparkfastals.core import memory
 from sparkfastals.errors import InputError, require
-from sparkfastals.options import EngineOptions, option
+from sparkfastals.io.options import ReadOptions
+from sparkfastals.options import EngineOptions, FitOptions, collect_mode, option
+
+_log = logging.getLogger(__name__)
+_SUBMITTED = "PYSPARK_GATEWAY_PORT"  # which spark-submit sets
 
 
 @dataclass(frozen=True)
@@ -22,10 +28,28 @@ class Where:
         if self.master and self.remote:
             raise InputError("--master and --remote each name a cluster. Give only one.")
 
+    def suited(
+        self,
+        source: str,
+        reading: ReadOptions,
+        engine: EngineOptions,
+        options: FitOptions,
+        tables: Sequence[Any] = (),
+    ) -> "Where":
+        """In process, where a Spark of its own would only hand back the rows of local files."""
+        own = re.fullmatch(r"local(\[.*\])?", self.master or "") and _SUBMITTED not in os.environ
+        if own and collect_mode(engine.collect) != "never":
+            from sparkfastals.api.small_files import are_small
+
+            if are_small(source, reading, options, tables):
+                _log.info("Working in this process: the rows are few, so Spark is not started.")
+                return Where()
+        return self
+
     @contextlib.contextmanager
     def session(self) -> Iterator[Any]:
         """A Spark session, or None in process. Only a session that is started here is stopped."""
-        submitted = "PYSPARK_GATEWAY_PORT" in os.environ
+        submitted = _SUBMITTED in os.environ
         if not (self.master or self.remote or submitted):
             yield None
             return

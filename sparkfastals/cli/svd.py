@@ -42,7 +42,10 @@ def svd(
         from sparkfastals.api.observing import observe
         from sparkfastals.model.data import summary
 
-        with where.session() as session, observe(source, reading, engine, session) as data:
+        with (
+            where.suited(source, reading, engine, options).session() as session,
+            observe(source, reading, engine, session, options=options) as data,
+        ):
             click.echo(f"Read {data}", err=True)
             if reading.wide:
                 decomposing.refuse_gaps(data.entries, data.shape)

@@ -11,7 +11,6 @@ different reads of a changing DataFrame therefore disagree, and the fit stops.
 
 import itertools
 import pickle
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -22,12 +21,13 @@ import pyarrow as pa
 from sparkfastals.core.entries import SparkEntries, in_lists, screen
 from sparkfastals.core.ids import encode, hash_ids, lookup, text_buffers
 from sparkfastals.core.memory import BLOCK_BYTES
-from sparkfastals.core.roles import IDS, RATING, ROLES, WEIGHT, optional_roles
+from sparkfastals.core.roles import RATING, WEIGHT, optional_roles
 from sparkfastals.core.times import Timeline
 from sparkfastals.engines import sorting
 from sparkfastals.engines.base import SIDES, USERS, Block
+from sparkfastals.engines.screening import SourceCheck, fault_in
 from sparkfastals.engines.summary import Moments, refuse_empty, report_repeats
-from sparkfastals.errors import DataWarning, InputError
+from sparkfastals.errors import InputError
 from sparkfastals.kernels import dealing
 from sparkfastals.kernels.csr import count_keys, translate
 from sparkfastals.kernels.hashing import digest_entries
@@ -62,19 +62,6 @@ class BlockRanges:
         starts = np.cumsum(starts)
         dealing.order_by_key(places, starts.copy(), order)
         return starts, order
-
-
-@dataclass(frozen=True)
-class SourceCheck:
-    """What was read: of one chunk, or summed over all of them."""
-
-    digest: int = 0
-    skipped: int = 0  # rows with no rating
-    fault: str = ""  # raised on the driver, where it is one line and is not retried
-
-    def __add__(self, other: "SourceCheck") -> "SourceCheck":
-        digest = (self.digest + other.digest) % 2**64
-        return SourceCheck(digest, self.skipped + other.skipped, max(self.fault, other.fault))
 
 
 @dataclass(frozen=True)
@@ -134,7 +121,7 @@ def deal(batches: Iterable[pa.RecordBatch], ranges: BlockRanges) -> Iterator[tup
     size = min(max(1 << 19, ranges.blocks << 15), int(BLOCK_BYTES / 2 / ranges.entry_bytes))
     for chunk in _chunks(batches, size):
         found = screen(chunk)
-        fault = _fault(chunk, *found.first_bad) if found.first_bad else ""
+        fault = fault_in(chunk, *found.first_bad) if found.first_bad else ""
         chunk = found.usable
         hashes = [hash_ids(chunk.column(side)) for side in SIDES]
         values = (chunk[role.name].to_numpy() for role in optional_roles(chunk.schema.names))
@@ -149,18 +136,6 @@ def deal(batches: Iterable[pa.RecordBatch], ranges: BlockRanges) -> Iterator[tup
 def _chunks(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:
     for some in in_lists(batches, size):
         yield from pa.Table.from_batches(some).combine_chunks().to_batches()
-
-
-def _fault(chunk: pa.RecordBatch, row: int, role: str) -> str:
-    """What may have been in a cell that `screen` refused; only its parsed value is here."""
-    odd = "negative" if ROLES[role].least == 0 else "unreadable"
-    cause = f"a missing, {odd} or infinite {role}"
-    if role in IDS:
-        cause = "a missing or fractional id"
-    elif ROLES[role].may_be_blank:
-        cause = f"an infinite or unreadable {role}"
-    shown = (f"{name} {chunk[name][row].as_py()!r}" for name in ROLES if name in chunk.schema.names)
-    return f"{cause} ({', '.join(shown)})"
 
 
 def build(
@@ -206,17 +181,10 @@ def check_reports(reports: list[Report], entries: SparkEntries, duplicates: str)
     source = reports[0].source if reports else SourceCheck()
     if any(report.source.digest != source.digest for report in reports):
         raise InputError(CHANGED)
-    if source.fault:
-        raise InputError(
-            f"A row of {entries.description} has {source.fault}. Correct such rows, or drop them "
-            "with --skip-bad-rows (skip_bad_rows=True)."
-        )
     moments = Moments.total(report.moments for report in reports)
+    source.report(entries, moments.count)
     if moments.count == 0:
         raise refuse_empty(entries.description)
-    if source.skipped:
-        message = f"Skipped {source.skipped:,} rows with no rating.{entries.naming.remedy}"
-        warnings.warn(message, DataWarning, stacklevel=2)
     repeated = [report.repeated for report in reports if report.repeated]
     if repeated:
         report_repeats(duplicates, sum(report.repeats for report in reports), *min(repeated))

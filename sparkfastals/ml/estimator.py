@@ -67,7 +67,8 @@ class SoftImputeALS(Estimator[SoftImputeALSModel], EstimatorParams, Persistent):
         reading = ReadOptions(**as_options(ReadOptions, given | {"ratingCol": column}))
         blocks = [given[name] for name in ("numUserBlocks", "numItemBlocks") if self.isSet(name)]
         engine = EngineOptions(max(blocks, default=None), given["staging"], given["collect"])
-        with ingested(dataset, reading, engine, options.can_distribute, kind.reads_events) as data:
+        how = options.can_distribute, kind.reads_events, options, tables
+        with ingested(dataset, reading, engine, *how) as data:
             if given["regParam"] is not None:
                 unit = lambda_per_reg_param(entry_counts(data, options))
                 options = replace(options, lam=given["regParam"] * unit)

@@ -1,39 +1,134 @@
-"""A DataFrame's rows on the driver, where they are few enough.
+"""The option `collect`: whether a DataFrame's rows are better worked on by the driver."""
 
-One query measures the rows of each partition, and a second fetches them all as Arrow. The frame may
-have changed in between, so the second is cut off at what the driver has room for.
-"""
-
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from sparkfastals.engines.spark.workers import explain_failures
-from sparkfastals.options import collect_mode
+from sparkfastals.core import memory
+from sparkfastals.core.entries import Data, Entries, SparkEntries, screen
+from sparkfastals.core.roles import IDS
+from sparkfastals.core.threads import parallel_map, thread_count
+from sparkfastals.engines.screening import SourceCheck, fault_in
+from sparkfastals.engines.spark.driver_room import Room, room_of
+from sparkfastals.engines.spark.fetching import Census
+from sparkfastals.engines.spark.sessions import backend_of
+from sparkfastals.errors import InputError
+from sparkfastals.options import FitOptions, collect_mode
 
-_WIDTHS = {"tinyint": 1, "smallint": 2, "int": 4, "float": 4, "bigint": 8, "double": 8}
+_log = logging.getLogger(__name__)
+FEW_ROWS, FEW_BYTES = 1 << 24, 384 << 20  # beyond which Spark's jobs cost little beside the work
+_SMALL_MODEL = 256 << 20  # bytes of one copy; a larger one is better off on the executors
+_WORK_OF_A_JOB = 2e8  # entries × rank, that one core goes through while Spark sets up a job
+_ENTRY_BYTES = 64  # of a fit in process, beside two copies of its table
 
 
 class Fetched(NamedTuple):
-    table: pa.Table | None  # all the rows of one read, in order
+    table: pa.Table | None  # all the rows of one read
     count: int | None = None  # of the rows, if they were counted
     obstacle: str = ""  # why there is no table
 
 
-def fetch(frame: Any, collect: str | None = None, most_rows: int | None = None) -> Fetched:
-    """The rows of a DataFrame of numbers and text, if `collect` allows that and they are few.
+def fetch(frame: Any, collect: str | None = None, most_rows: int = FEW_ROWS) -> Fetched:
+    """The rows of a DataFrame of numbers and text, in order, if `collect` and the driver allow.
 
-    Under "auto", more than `most_rows` are not few.
+    Under "auto", more than `most_rows` stay on the cluster.
     """
     mode = collect_mode(collect)
     if mode == "never":
-        return Fetched(None, None, "collect is never")
-    texts = [name for name, kind in frame.dtypes if kind not in _WIDTHS]
-    sizes = [f"max(octet_length(`{name}`))" for name in texts]
-    with explain_failures():
-        count, *lengths = frame.selectExpr("count(*)", *sizes).collect()[0]
-        width = sum(_WIDTHS.get(kind, 4) for _, kind in frame.dtypes) + sum(filter(None, lengths))
-        if count * width > 64 << 20 or (mode == "auto" and count > (most_rows or count)):
-            return Fetched(None, count, "they are too many")
-        table = frame.limit(count + 1).toArrow()
-    return Fetched(table if len(table) <= count else None, count)
+        return Fetched(None)
+    census = Census(frame)
+    if mode == "auto" and census.count > most_rows:
+        return Fetched(None, census.count)
+    return Fetched(census.fetch(_room_for(census, room_of(frame.sparkSession))), census.count)
+
+
+def gathered(entries: Data, collect: str | None, most_rows: int = FEW_ROWS) -> Data:
+    """The entries on the driver if `fetch` gives them, and else with their count."""
+    if isinstance(entries, Entries):
+        return entries
+    return _as_entries(entries, fetch(entries.frame, collect, most_rows))
+
+
+def placed(
+    entries: Data, collect: str | None, duplicates: str, options: FitOptions, tables: Sequence[Any]
+) -> Data:
+    """The entries where a fit to them is soonest done. `tables` are its features, or Nones."""
+    mode = collect_mode(collect)
+    if isinstance(entries, Entries) or mode == "never":
+        return entries
+    frame = entries.frame
+    if duplicates != "last":
+        frame = frame.drop("order")
+    elif "order" not in frame.columns:
+        frame = frame.selectExpr("*", "monotonically_increasing_id() AS `order`")
+    fetched = _for_a_fit(frame, mode == "auto", options, tables)
+    rows = f"the {fetched.count:,} rows"
+    if fetched.table is not None:
+        _log.info("Working on the driver, which has fetched %s.", rows)
+    elif mode == "auto":
+        _log.info("Working on the executors: %s stay there, since %s.", rows, fetched.obstacle)
+        pa.default_memory_pool().release_unused()
+    else:
+        raise InputError(
+            f"collect is always, but {rows} cannot be fetched, since {fetched.obstacle}. Change "
+            "that, or set collect (--collect) to auto."
+        )
+    return _as_entries(entries, fetched)
+
+
+def _for_a_fit(frame: Any, auto: bool, options: FitOptions, tables: Sequence[Any]) -> Fetched:
+    census, session = Census(frame), frame.sparkSession
+    count, size = census.count, census.count * census.width
+    if auto and (count > FEW_ROWS or size > FEW_BYTES or _repays_jobs(session, count, options)):
+        return Fetched(None, count, "they are many")
+    room = _room_for(census, room_of(session))
+    if size > room.in_pieces:
+        taken, left = map(memory.format_bytes, (size, room.in_pieces))
+        limits = "spark.driver.maxResultSize, spark.driver.memory and the driver's free memory"
+        return Fetched(None, count, f"they take up to {taken}, and {limits} allow {left}")
+    table = census.fetch(room)
+    table = census.fetch_in_pieces(room) if table is None else table
+    if table is None:
+        return Fetched(None, count, "the DataFrame changes between reads")
+    obstacle = why_too_large(table, options, auto, tables, room.python)
+    return Fetched(None if obstacle else table, len(table), obstacle)
+
+
+def _repays_jobs(session: Any, count: int, options: FitOptions) -> bool:
+    """Whether the cluster's cores save more in a pass than its job costs."""
+    jobs, cores = count * max(options.rank, 16) / _WORK_OF_A_JOB, thread_count()
+    return jobs > cores and jobs / cores - jobs / backend_of(session).cores() > 1
+
+
+def _room_for(census: Census, room: Room) -> Room:
+    most = max(room.python, 0) / (2 + _ENTRY_BYTES / census.width)
+    return Room(min(room.at_once, most), min(room.in_pieces, most), room.python)
+
+
+def why_too_large(
+    table: pa.Table, options: FitOptions, auto: bool, tables: Sequence[Any], free: float
+) -> str:
+    """Why a model of these entries is not for a driver with so many bytes free, if it is not."""
+    users, items = parallel_map(lambda name: pc.count_distinct(table[name]).as_py(), IDS)
+    needs = memory.needs(users, items, options.rank, options.dtype)
+    what = f"a model of {users:,} users and {items:,} items at rank {options.rank}"
+    if needs.driver + 2 * table.nbytes + len(table) * _ENTRY_BYTES > free:
+        return f"{what} needs more memory than the driver has free"
+    # A side that stays on the executors keeps its table of features there too.
+    described = any(one is not None for one in tables)
+    large = described and max(users, items) >= memory.DISTRIBUTED_ROWS
+    large |= needs.factors + 100 * (users + items) > _SMALL_MODEL
+    return f"{what} is large" * (large and auto)
+
+
+def _as_entries(entries: SparkEntries, fetched: Fetched) -> Data:
+    if fetched.table is None:
+        return replace(entries, count=fetched.count or entries.count)
+    found = screen(fetched.table)
+    fault = fault_in(fetched.table, *found.first_bad) if found.first_bad else ""
+    SourceCheck(0, found.blank, fault).report(entries, len(found.usable))
+    return Entries(found.usable, entries.description, naming=entries.naming)

@@ -26,6 +26,7 @@ from sparkfastals.core.pairs import of_pairs, of_users
 from sparkfastals.core.roles import IDS
 from sparkfastals.core.times import Timeline, spell_time
 from sparkfastals.engines.sorting import weighty
+from sparkfastals.engines.spark.collecting import placed
 from sparkfastals.errors import InputError
 from sparkfastals.io.features.table import hashes
 from sparkfastals.io.options import ReadOptions
@@ -70,8 +71,10 @@ class TrainingJob:
         return kind_of(self.options)
 
     def read(self, source: Any, session: Any) -> Data:
-        """Without the rows of weight 0, which are neither fitted nor judged."""
+        """Where all of the run will work on them, and without the rows of weight 0."""
         data = read_entries(source, self.reading, session, events=self.kind.reads_events)
+        tables = self.user_features, self.item_features
+        data = placed(data, self.engine.collect, self.reading.duplicates, self.options, tables)
         if isinstance(data, Entries):
             return replace(data, table=weighty(data.table))
         if "weight" not in data.frame.columns:
@@ -108,9 +111,10 @@ class TrainingJob:
         judged: bool = True,
     ) -> Iterator[Fitted]:
         """On Spark the models may last only as long as this block."""
+        engine = replace(self.engine, collect="never")  # `read` has decided that
         with (
             retained(checkpoint) as kept,
-            observe(entries, self.reading, self.engine, events=self.kind.reads_events) as data,
+            observe(entries, self.reading, engine, events=self.kind.reads_events) as data,
         ):
             _log.info("%s %s", self._doing, data)
             model = fitting.fit_distributed(
