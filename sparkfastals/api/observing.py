@@ -45,7 +45,7 @@ class Observed:
 
     @property
     def _ingested(self) -> Ingested:
-        return self._blocks.arranged(distribute=False)
+        return self._blocks.arranged(False)
 
     @property
     def user_ids(self) -> np.ndarray:
@@ -149,9 +149,10 @@ def ingested(
 
     With `distribute`, a large side's ids and counts may be `Distributed`.
     """
+    layout = distribute, options.rank, options.dtype
     if not isinstance(data, Observed):
         with observe(data, reading, engine, None, events, options, tables) as own:
-            yield own._blocks.arranged(distribute)
+            yield own._blocks.arranged(*layout)
         return
     if data._closed:
         raise InputError("This observed matrix is closed. Use it inside its `with` block.")
@@ -159,7 +160,7 @@ def ingested(
         late = [f.name for f in fields(kind) if getattr(given, f.name) != f.default]
         if late:
             raise InputError(f"The data is already read. Pass {late[0]} to `observed` instead.")
-    blocks = data._blocks.arranged(distribute)
+    blocks = data._blocks.arranged(*layout)
     if events and blocks.averaged:
         raise InputError(
             "Repeated events were averaged as this data was read, and they must add up. Pass "
@@ -170,11 +171,15 @@ def ingested(
 
 @contextlib.contextmanager
 def opened(
-    data: Any, keywords: ReadKeywords, distribute: bool = False, events: bool = False
+    data: Any,
+    keywords: ReadKeywords,
+    distribute: bool = False,
+    events: bool = False,
+    options: FitOptions = _USUAL,
 ) -> Iterator[Ingested]:
     """The blocks of `data`, read as the keywords say."""
     reading, engine = split_keywords(keywords, ReadOptions, EngineOptions)
-    with ingested(data, reading, engine, distribute, events) as blocks, serial_blas():
+    with ingested(data, reading, engine, distribute, events, options) as blocks, serial_blas():
         yield blocks
 
 
