@@ -20,7 +20,7 @@ import copy
 from typing import Any
 
 MODEL_FORMAT = 5
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 
 Record = dict[str, Any]
 
@@ -75,6 +75,9 @@ def checkpoint(header: Record, fit: Record) -> Record:
     if header["format_version"] >= CHECKPOINT_FORMAT:
         return header
     header = copy.deepcopy(header)
+    header["parts"] = [header["parts"]] if header.get("parts") else []  # of one side at most
+    if header["format_version"] == 3:
+        return header
     facts, written = header["facts"], header["fit"]
     if "points" in facts:  # each point of a search for α came after its place on the grid
         facts["points"] = [one[1] if isinstance(one, list) else one for one in facts["points"]]

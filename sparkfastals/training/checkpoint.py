@@ -1,7 +1,7 @@
 """A fit's progress in a folder, so that a killed fit can go on. See docs/fitting.md.
 
 Each slot, "run" or "path", is one `.npz` file, replaced whole: arrays, and a JSON header with the
-format version and a description of the fit. A side on the executors lies in parts that it lists.
+format version and a description of the fit. Each side on the executors is in parts that it lists.
 """
 
 import contextlib
@@ -97,7 +97,8 @@ class Checkpoint:
         text = np.frombuffer(json.dumps(header | {"parts": parts}).encode(), np.uint8)
         (self._folder / (slot + _SUFFIX)).write(checkpoint_shards.encoded(header=text, **arrays))
         if parts or self.saved:
-            clear(self._folder, slot, [slot + _SUFFIX, *parts.get("files", ())])
+            files = [file for listing in parts for file in listing["files"]]
+            clear(self._folder, slot, [slot + _SUFFIX, *files])
 
     def clear(self) -> None:
         """Delete the checkpoint's own files, so that the folder can serve the next fit."""
@@ -110,9 +111,7 @@ class Checkpoint:
             arrays = checkpoint_shards.decoded(place)
             header = migrations.checkpoint(json.loads(arrays.pop("header").tobytes()), self._fit)
             self._check(header)
-            arrays = checkpoint_shards.placed(
-                self._folder, arrays, header.get("parts"), self._engine
-            )
+            arrays = checkpoint_shards.placed(self._folder, arrays, header["parts"], self._engine)
         except InputError:
             raise
         except (FileNotFoundError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

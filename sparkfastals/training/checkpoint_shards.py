@@ -17,16 +17,20 @@ SUFFIX = ".checkpoint-part.npz"
 Listing = dict[str, Any]  # the arrays' "keys", the "files", and the "cuts" between their rows
 
 
-def write(folder: Location, slot: str, arrays: dict[str, Tall], engine: Engine) -> Listing:
-    """Take the executors' arrays, if there are any, out of `arrays`, and write them.
+def write(folder: Location, slot: str, arrays: dict[str, Tall], engine: Engine) -> list[Listing]:
+    """Take the executors' arrays out of `arrays` and write them, with a listing for each side.
 
     They get new names, so that the last checkpoint stays whole meanwhile.
     """
-    if engine.distributed_side is None:
-        return {}
-    keys = [key for key in arrays if side_of(key) == engine.distributed_side]
-    large, numbers = [arrays.pop(key) for key in keys], engine.numbers(engine.distributed_side)
-    cuts, stamp = numbers.owner.cuts, uuid.uuid4().hex[:12]  # type: ignore[attr-defined]
+    return [_write(folder, slot, arrays, side, engine.numbers(side)) for side in engine.layout]
+
+
+def _write(
+    folder: Location, slot: str, arrays: dict[str, Tall], side: int, numbers: Tall
+) -> Listing:
+    keys = [key for key in arrays if side_of(key) == side]
+    large = [arrays.pop(key) for key in keys]
+    cuts, stamp = numbers.owner.cuts, uuid.uuid4().hex[:12]
     files = {first: f"{slot}.{stamp}.{first}{SUFFIX}" for first in cuts[:-1]}
     mark = folder / f"{slot}.{stamp}.mark{SUFFIX}"
     mark.write(b"")
@@ -37,16 +41,15 @@ def write(folder: Location, slot: str, arrays: dict[str, Tall], engine: Engine) 
 
 
 def placed(
-    folder: Location, arrays: dict[str, np.ndarray], listing: Listing | None, engine: Engine
+    folder: Location, arrays: dict[str, np.ndarray], listings: list[Listing], engine: Engine
 ) -> dict[str, Tall]:
     """All the arrays, each where this engine wants it, whichever engine wrote them."""
     result = dict(arrays)
     for key, array in arrays.items():
-        if engine.distributed_side is not None and side_of(key) == engine.distributed_side:
-            result[key] = distributed.place(
-                engine.numbers(engine.distributed_side), functools.partial(_cut, array)
-            )
-    if listing:
+        side = side_of(key)
+        if side in engine.layout:
+            result[key] = distributed.place(engine.numbers(side), functools.partial(_cut, array))
+    for listing in listings:
         like = engine.numbers(side_of(listing["keys"][0]) or 0)
         found = distributed.place(like, functools.partial(_rows, folder, listing))
         result |= zip(listing["keys"], found, strict=True)
