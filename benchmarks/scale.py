@@ -25,16 +25,16 @@ ITERATIONS = 5
 SIDE = 1_000_000
 
 
-def square(name):
-    path = common.DATA / f"{name}.parquet"
+def square(name, side=SIDE):
+    path = common.DATA / (f"{name}.parquet" if side == SIDE else f"{name}-{side}.parquet")
     if not path.exists():
-        rng, parts = np.random.default_rng(0), int(float(name.removeprefix("square-"))) // SIDE
-        left, right = rng.standard_normal((2, SIDE, 5), np.float32)
-        users, items = rng.permutation(SIDE), rng.permutation(SIDE)
+        rng, parts = np.random.default_rng(0), int(float(name.removeprefix("square-"))) // side
+        left, right = rng.standard_normal((2, side, 5), np.float32)
+        users, items = rng.permutation(side), rng.permutation(side)
         schema = pa.schema({"user": pa.int32(), "item": pa.int32(), "rating": pa.float32()})
         path.parent.mkdir(parents=True, exist_ok=True)
         with pq.ParquetWriter(path, schema, use_dictionary=False) as writer:
-            for shift in rng.choice(SIDE, parts, replace=False):  # so that no pair repeats
+            for shift in rng.choice(side, parts, replace=False):  # so that no pair repeats
                 shifted = np.roll(items, shift)
                 ratings = np.einsum("ij,ij->i", left[users], right[shifted])
                 writer.write_table(pa.table([users, shifted, ratings], schema=schema))

@@ -52,7 +52,7 @@ def layouts(users: int, items: int, entries: int, tasks: int) -> list[Layout]:
 
     def routed(rows: int, others: int) -> float:
         """How many pairs of a row and a shard of the others have an entry, at the most."""
-        pairs = rows * max(tasks, others / SHARD_ROWS)
+        pairs = rows * max(tasks, others / SHARD_ROWS, entries / _BLOCK_ENTRIES)
         return pairs * -math.expm1(-entries / pairs)
 
     # The rows that an iteration moves: all that pass the driver, and one task's share of the rest.
