@@ -120,9 +120,11 @@ def connect(name="shop", options=OPTIONS):
 
 
 def on_executors(name, options):
-    with clusters.cluster({"spark.cores.max": "2"}, executors=2) as cluster:
-        with connect_server.connect_mode(False):
-            return on_session(cluster.spark, name, options)
+    with (
+        clusters.cluster({"spark.cores.max": "2"}, executors=2) as cluster,
+        connect_server.connect_mode(False),
+    ):
+        return on_session(cluster.spark, name, options)
 
 
 @contextlib.contextmanager

@@ -1,12 +1,14 @@
-"""Fits of 260,000 ids on clusters that disturb them at random. All must give the local model.
+"""Fits of 60,000 ids on clusters that disturb them at random. All must give the local model.
 
     python -m benchmarks.soak [SEED]
 
 Each cluster runs in a process of its own. A disturbance comes at a random time in the fit, so it
-may strike the ingest, a job, a delivery of the blocks or the gathering of the model.
+may strike the ingest, a job, a delivery of the blocks or the gathering of the model. Each cluster
+has one fit on each engine with the users on the executors, one with the items, and one with both.
 """
 
 import contextlib
+import itertools
 import random
 import subprocess
 import sys
@@ -14,13 +16,14 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 
 import sparkfastals as sf
+from sparkfastals.core import memory
 from tests import clusters, connect_server
 
-FITS = 6  # on each cluster
 CLUSTERS = {
     "default settings": ({}, 1),
     "no locality wait": ({"spark.locality.wait": "0"}, 1),
@@ -33,15 +36,20 @@ KINDS = {
     "events": {"implicit": True, "lam": 1, "alpha": 2},
     "bayes": {"method": "bayes"},
 }
-COMMON = {"rank": 3, "max_iter": 2, "dtype": "float64"}
-SIDES = {"users": {}, "items": {"user_col": "item", "item_col": "user"}}
+COMMON = {"rank": 3, "max_iter": 2, "dtype": "float64", "collect": "never"}
+SIDES = {  # each with its layout, and the columns that give it that shape
+    "users": ((0,), {"user_col": "many", "item_col": "few"}),
+    "items": ((1,), {"user_col": "few", "item_col": "many"}),
+    "users and items": ((0, 1), {"user_col": "many", "item_col": "more"}),
+}
+FITS = list(itertools.product(clusters.ENGINES, SIDES))  # on each cluster
 LOSSES, CROWDS = ("none", "kill", "decommission"), ("none", "a busy core", "a second fit")
 SECONDS = 8  # within which the disturbances begin
 
 
 def ratings(session):
-    columns = "id div 2 AS user", "id % 199 AS item", "1.0D + pmod(hash(id), 5) AS rating"
-    return session.range(520_000).selectExpr(*columns)
+    ids = "id div 3 AS many", "id % 199 AS few", "id * 7919 % 60013 AS more"
+    return session.range(180_000).selectExpr(*ids, "1.0D + pmod(hash(id), 5) AS rating")
 
 
 def lose(cluster, how, rng, ended):
@@ -64,13 +72,15 @@ def crowd(cluster, how, rng, ended, fit):
             ended.wait()
 
 
-def disturbed_fit(cluster, table, rng):
-    choices = clusters.ENGINES, list(KINDS), list(SIDES), LOSSES, CROWDS
-    engine, kind, side, loss, crowding = map(rng.choice, choices)
+def disturbed_fit(cluster, table, engine, side, rng):
+    kind, loss, crowding = map(rng.choice, (list(KINDS), LOSSES, CROWDS))
     while loss == crowding:
         loss, crowding = rng.choice(LOSSES), rng.choice(CROWDS)
-    options, ended = COMMON | KINDS[kind] | SIDES[side], threading.Event()
+    (layout, columns), ended = SIDES[side], threading.Event()
+    options = COMMON | KINDS[kind] | columns | {"rating_col": "rating"}
     expected = sf.fit(table, **options)
+    if engine == "connect" and len(layout) == 2:  # its rows pass through there
+        options["staging"] = cluster.folder / "staging"
     pairs = [ids[:199] for ids in (expected.user_ids, expected.item_ids)]
 
     def fit():
@@ -80,7 +90,11 @@ def disturbed_fit(cluster, table, rng):
         np.testing.assert_allclose(model.users.bias, expected.users.bias, atol=1e-6)
 
     began, outcome = time.monotonic(), "finished"
-    with connect_server.connect_mode(engine == "connect"), ThreadPoolExecutor() as pool:
+    with (
+        connect_server.connect_mode(engine == "connect"),
+        mock.patch.multiple(memory, layouts=lambda *_: [layout], SHARD_ROWS=15_000),
+        ThreadPoolExecutor() as pool,
+    ):
         seeds = [random.Random(rng.random()) for _ in range(2)]
         others = [
             pool.submit(lose, cluster, loss, seeds[0], ended),
@@ -103,8 +117,8 @@ def on_cluster(name, seed):
     (settings, hosts), rng = CLUSTERS[name], random.Random(f"{seed} {name}")
     with clusters.cluster(clusters.DECOMMISSIONING | settings, hosts, executors=2) as cluster:
         table = ratings(cluster.spark).toArrow()
-        for _ in range(FITS):
-            disturbed_fit(cluster, table, rng)
+        for engine, side in rng.sample(FITS, len(FITS)):
+            disturbed_fit(cluster, table, engine, side, rng)
 
 
 if __name__ == "__main__":
@@ -118,5 +132,5 @@ if __name__ == "__main__":
             for line in child.stdout:
                 print(name, line, sep=" | ", end="", flush=True)
                 finished += line.endswith("| finished\n")
-    print(f"{finished} of {FITS * len(CLUSTERS)} fits finished")
-    sys.exit(finished < FITS * len(CLUSTERS))
+    print(f"{finished} of {len(FITS) * len(CLUSTERS)} fits finished")
+    sys.exit(finished < len(FITS) * len(CLUSTERS))

@@ -13,6 +13,7 @@ import pytest
 import sparkfastals as sf
 from sparkfastals.core import memory, synthetic
 from sparkfastals.engines.spark import rdd
+from sparkfastals.engines.spark.cluster import Cluster
 from sparkfastals.ml import SoftImputeALS
 from sparkfastals.scoring.spark import keeping
 from tests import clusters, connect_server
@@ -99,6 +100,34 @@ def shared():
         actions = {1: lambda: cluster.kill(first), 2: lambda: cluster.grow_to(3)}
         fits.check("killed, and replaced late", "connect", actions)
         fits.check("decommissioned", "spark", {1: lambda: cluster.decommission(second)})
+
+
+def routed():
+    """Rows go to their shards' homes with no miss, and in no clear text, until an executor dies."""
+
+    def attempt(self, output, keeps, answers, *more, plain=Cluster._attempt):
+        plain(self, output, keeps, answers, *more)
+        missed.append(bool(answers.waiting))
+
+    def midway():
+        fits.assert_spread_and_sealed(2)
+        assert missed and not any(missed)
+
+    def lose_one():
+        midway()
+        cluster.kill(cluster.executors()[0])
+
+    missed, memory.layouts = [], lambda *_: [(0, 1)]
+    with (
+        clusters.cluster(ENCRYPTING | {"spark.cores.max": "2"}, executors=2) as cluster,
+        mock.patch.object(Cluster, "_attempt", attempt),
+    ):
+        fits = Fits(cluster)
+        with pytest.raises(sf.InputError, match=r"pass between the executors.*staging="):
+            fits.check("no staging", "connect", blocks=2)
+        fits.check("routed", "connect", {1: midway}, blocks=2, staging=cluster.folder / "staging")
+        fits.check("routed, and killed", "spark", {1: lose_one}, blocks=2)
+        assert any(missed)
 
 
 def two_hosts():

@@ -32,7 +32,7 @@ def test_a_fit_on_two_executors_gives_the_local_model():
 
 @pytest.mark.cluster
 @pytest.mark.extended
-@pytest.mark.parametrize("program", ["shared", "two_hosts", "growing", "all_lost"])
+@pytest.mark.parametrize("program", ["shared", "routed", "two_hosts", "growing", "all_lost"])
 def test_disturbed_fits_on_separate_executors(program):
     run_on_a_cluster(program)
 

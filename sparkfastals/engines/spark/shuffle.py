@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sparkfastals.core.entries import in_lists
 from sparkfastals.core.ranges import range_of
@@ -31,11 +30,11 @@ Router = Callable[[pa.Array], np.ndarray]  # the bucket of each id, or −1 for 
 
 @dataclass(frozen=True)
 class Dealer:
-    """Deals rows by the ids in one column. With no router, every bucket gets every id."""
+    """Deals rows by the ids in one column."""
 
     kind: str  # under which a bucket has these rows
     column: str
-    router: Callable[[], Router] | None  # called on the worker
+    router: Callable[[], Router]  # called on the worker
     buckets: int
 
     def frame(self, rows: Any) -> Any:
@@ -46,10 +45,6 @@ class Dealer:
             yield from self.deal(pa.Table.from_batches(some))
 
     def deal(self, table: pa.Table) -> Iterator[pa.RecordBatch]:
-        if self.router is None:
-            distinct = pa.table({self.column: pc.unique(table[self.column])})
-            yield from (self._row(number, distinct) for number in range(self.buckets))
-            return
         table = table.combine_chunks()
         ids = table[self.column]
         numbers = self.router()(ids.fill_null(pa.scalar(0).cast(ids.type)))

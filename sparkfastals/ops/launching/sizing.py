@@ -1,24 +1,26 @@
 """Spark's memory settings, from the size of the problem."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from sparkfastals.core import memory
+from sparkfastals.core.spark_settings import (
+    DRIVER_HEAP,
+    EXECUTOR_HEAP,
+    GIB,
+    MIB,
+    RESULT_LIMIT,
+    jvm_overhead,
+    parse_size,
+)
 from sparkfastals.errors import InputError
 
-MIB, GIB = 1 << 20, 1 << 30
-DRIVER_HEAP = "spark.driver.memory"
-EXECUTOR_HEAP = "spark.executor.memory"
 EXECUTOR_OVERHEAD = "spark.executor.memoryOverhead"
-RESULT_LIMIT = "spark.driver.maxResultSize"
-_INTERPRETER = 300 * MIB  # Python with NumPy, Arrow and numba loaded
 _TASK_HEAP = 512 * MIB  # the shuffled pieces of one block pass through the JVM
 _BLOCK_BYTES = {"float32": 48, "float64": 64}  # for an entry, during the search for λ
 _RAW_BYTES = 16  # for an entry
 _SHUFFLE_BYTES = 20  # for an entry
 _TASKS = 16  # of a usual cluster. A fit takes only a layout for which it finds the memory
-_UNITS = {"b": 1, "k": 1 << 10, "m": MIB, "g": GIB, "t": 1 << 40}
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Sizes:
 
     @property
     def driver(self) -> int:
-        return self.driver_heap + _jvm_overhead(self.driver_heap) + self.driver_python
+        return self.driver_heap + jvm_overhead(self.driver_heap) + self.driver_python
 
     @property
     def executor(self) -> int:
@@ -99,13 +101,13 @@ def size(problem: Workload | None, cores: int, given: Mapping[str, str]) -> Size
         return present
 
     heap = choose(EXECUTOR_HEAP, needs.factors, cores * _TASK_HEAP)
-    overhead = _jvm_overhead(heap) + cores * (needs.worker + _INTERPRETER)
+    overhead = jvm_overhead(heap) + cores * (needs.worker + memory.INTERPRETER)
     if EXECUTOR_OVERHEAD in given:  # the workers take what they need, and YARN what it is told
         overhead = max(overhead, parse_size(given[EXECUTOR_OVERHEAD], EXECUTOR_OVERHEAD))
     return Sizes(
         cores=cores,
         driver_heap=choose(DRIVER_HEAP, needs.factors + needs.collect, _TASK_HEAP),
-        driver_python=needs.driver + _INTERPRETER,
+        driver_python=needs.driver + memory.INTERPRETER,
         executor_heap=heap,
         executor_overhead=overhead,
         result_limit=choose(RESULT_LIMIT, needs.collect, 0),
@@ -117,19 +119,6 @@ def executor_cores(given: Mapping[str, str], default: int) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise InputError(f"spark.executor.cores={text} is not valid. Give a number of cores.")
     return int(text)
-
-
-def parse_size(text: str, setting: str) -> int:
-    """Read a size as Spark does: a bare number is MiB for a heap, and bytes otherwise."""
-    match = re.fullmatch(r"(\d+)(?:([kmgt])b?|(b))?", text.strip().lower())
-    if not match:
-        raise InputError(f"{setting}={text} is not a size. Write it as 512m or 4g.")
-    default = "b" if setting == RESULT_LIMIT else "m"
-    return int(match[1]) * _UNITS[match[2] or match[3] or default]
-
-
-def _jvm_overhead(heap: int) -> int:
-    return max(384 * MIB, heap // 10)  # Spark's own allowance
 
 
 def mebibytes(count: int) -> str:
