@@ -14,7 +14,7 @@ import pytest
 import sparkfastals as sf
 from sparkfastals.core.synthetic import ratings
 from sparkfastals.engines import raw_blocks
-from sparkfastals.engines.spark import jobs, rdd
+from sparkfastals.engines.spark import backend, jobs, rdd
 from sparkfastals.engines.spark.shuffle import partition_keys
 from sparkfastals.engines.spark.wire_format import FILE, Record
 from tests.support import dense
@@ -214,6 +214,7 @@ def test_a_fit_leaves_the_session_as_it_was(spark, frame, fails, large, monkeypa
 
     context, broadcasts = spark.sparkContext, []
     monkeypatch.setattr(rdd._Unpickled, "dump", recorded)
+    monkeypatch.setattr(backend, "is_local", lambda _: not large)
     monkeypatch.setattr(rdd, "_INLINE_BYTES", 0)
     if large:
         monkeypatch.setattr("sparkfastals.core.memory.layouts", lambda *_: [(0,)])
@@ -228,7 +229,8 @@ def test_a_fit_leaves_the_session_as_it_was(spark, frame, fails, large, monkeypa
     for name in ("cached", "files", "shuffles"):
         assert after.pop(name) <= before.pop(name)
     assert after == before
-    assert broadcasts and not any(b._jbroadcast.isValid() for b in broadcasts)
+    assert bool(broadcasts) == large
+    assert not any(one._jbroadcast.isValid() for one in broadcasts)
 
 
 def test_the_shuffles_of_the_callers_own_data_are_left_alone(spark):

@@ -25,6 +25,8 @@ from sparkfastals.errors import InputError
 Dataset = Any
 Groups = Sequence[Sequence[int]]  # the blocks of each partition
 Producer = Callable[[Iterable[Record]], Iterable[Record]]
+Merge = tuple[Producer, int]  # a shuffle of the records by block, to so many tasks of a producer
+Reader = Callable[[Iterable[Record]], list]
 Tabulator = Callable[[Iterable[Record]], Batches]
 Dealing = Callable[[Batches], Iterable[Record]]
 
@@ -164,8 +166,8 @@ class Backend(ABC):
         """The records with these tags, picked without Python."""
 
     @abstractmethod
-    def collect(self, dataset: Dataset, merge: tuple[Producer, int] | None = None) -> list[Record]:
-        """One job. `merge` first shuffles the records by block, to so many tasks of a producer."""
+    def collect(self, dataset: Dataset, merge: Merge | None = None, read: Reader = list) -> list:
+        """One job. `read` takes the records as they come, so the driver need not hold them all."""
 
     @abstractmethod
     def frame(self, dataset: Dataset, tabulator: Tabulator, schema: Any) -> Any:

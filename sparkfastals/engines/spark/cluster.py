@@ -129,8 +129,7 @@ class Cluster:
             staging = backend.staging("This Spark session refuses to cache a DataFrame")
             self._files = TaskFiles(None, staging, backend.key)
             self._homes = backend.blank(ranges.blocks, len(groups))
-            found = jobs.messages(backend.collect(built(False)), backend.key)
-            return [message.value[1] for message in found]
+            return _reports(self._messages(built(False)))
         if unusable:
             warnings.warn(f"The fit goes on without staging. {unusable}", RuntimeWarning, 2)
         # Where the shuffle can be read again, it is Spark's copy, until a miss has `_raw` computed.
@@ -248,8 +247,7 @@ class Cluster:
             self._kept.append((output, tokens))
             backend.write_checkpoint(output)
             output = backend.only(output, ABSENT, SUM)
-        merge = (functools.partial(jobs.merge, backend.key), slices) if slices > 1 else None
-        if answers.take(jobs.messages(backend.collect(output, merge), backend.key), slices):
+        if answers.take(self._messages(output, slices), slices):
             tokens |= keeps  # without which the next job frees the output
         if not answers.waiting:
             self._slowest = max(self._slowest, time.monotonic() - began)
@@ -292,15 +290,22 @@ class Cluster:
 
     def _take_homes(self, dataset: Dataset) -> list[raw_blocks.Report]:
         backend = self.backend
-        homes = backend.pin(backend.only(dataset, HOME, HOME))
-        self._kept.append((homes, {_HOMES}))
-        found = jobs.messages(backend.collect(homes), backend.key)
-        executors = {message.block: message.value[0] for message in found}
+        pinned = backend.pin(backend.only(dataset, HOME, DONE))
+        self._kept.append((pinned, {_HOMES}))
+        found = self._messages(pinned)
+        homes = backend.only(pinned, HOME, HOME)  # or every task would be sent the reports
+        executors = {message.block: message.value for message in found if message.tag == HOME}
         self._homes = homes if executors and all(executors.values()) else None
         self._steady = True
         if self._homes is not None:
             self.placement.note_homes(executors)
-        return [message.value[1] for message in found]
+        return _reports(found)
+
+    def _messages(self, dataset: Dataset, slices: int = 1) -> list[Message]:
+        """One job. With several slices, a shuffle first adds up the sums."""
+        key = self.backend.key
+        merge = (functools.partial(jobs.merge, key), slices) if slices > 1 else None
+        return self.backend.collect(dataset, merge, functools.partial(jobs.messages, key=key))
 
     def _tidy(self) -> None:
         stale = [self._stale.popleft() for _ in range(len(self._stale))]
@@ -335,6 +340,10 @@ class Cluster:
         self._chores.submit(backend.close)
         self._chores.shutdown()
         self._raw = self._homes = None
+
+
+def _reports(messages: list[Message]) -> list[raw_blocks.Report]:
+    return [message.value for message in messages if message.tag == DONE]
 
 
 def _selected(frame: Any, duplicates: str) -> Any:

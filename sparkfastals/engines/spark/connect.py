@@ -18,7 +18,9 @@ from sparkfastals.engines.spark.backend import (
     REMEDY,
     Backend,
     Groups,
+    Merge,
     Producer,
+    Reader,
     Tabulator,
     active,
 )
@@ -115,11 +117,14 @@ class ConnectBackend(Backend):
     def only(self, dataset: Any, first: int, last: int) -> Any:
         return dataset.where(f"tag BETWEEN {first} AND {last}")
 
-    def collect(self, dataset: Any, merge: tuple[Producer, int] | None = None) -> list[Record]:
+    def collect(self, dataset: Any, merge: Merge | None = None, read: Reader = list) -> list:
         if merge:
             dataset = self.apply(routed(dataset, merge[1]), merge[0])
+        frame = _for_one_use(dataset)
         with explain_failures():
-            return [Record(*row) for row in _for_one_use(dataset).collect()]
+            if not hasattr(frame, "_to_table"):  # from Spark 4. `toArrow` sends the query twice.
+                return read(Record(*row) for row in frame.collect())
+            return wire_format.decoded(read, frame._to_table()[0].to_batches())
 
     def frame(self, dataset: Any, tabulator: Tabulator, schema: Any) -> Any:
         return dataset.mapInArrow(functools.partial(wire_format.decoded, tabulator), schema)

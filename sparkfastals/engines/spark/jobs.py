@@ -72,7 +72,8 @@ def build(
             files.write(file, content)
             if with_files:
                 yield from wire_format.split(FILE, report.block, file, content)
-        yield from _home(files, report.block, report)
+        yield from _home(files, report.block)
+        yield from Message(DONE, report.block, report.block, report).split(files.key)
         files.unwritten.clear()
 
 
@@ -82,12 +83,12 @@ def move(files: TaskFiles, sent: Iterable[Record]) -> Iterator[Record]:
         if not file.startswith(RAW):
             yield from wire_format.split(FILE, block, file, [content])
     for block in files.blocks:
-        yield from _home(files, block, None)
+        yield from _home(files, block)
 
 
-def _home(files: TaskFiles, block: int, report: raw_blocks.Report | None) -> Iterator[Record]:
+def _home(files: TaskFiles, block: int) -> Iterator[Record]:
     executor = files.cache.executor() if files.cache and not files.unwritten else None
-    return Message(HOME, block, block, (executor, report)).split(files.key)
+    return Message(HOME, block, block, executor).split(files.key)
 
 
 @dataclass

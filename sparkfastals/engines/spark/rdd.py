@@ -7,10 +7,12 @@ come as the Arrow batches behind `toPandas`, which Spark makes several times soo
 
 import contextlib
 import functools
+import itertools
 import struct
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -25,7 +27,9 @@ from sparkfastals.engines.spark.backend import (
     Backend,
     Dealing,
     Groups,
+    Merge,
     Producer,
+    Reader,
     Tabulator,
     setting,
 )
@@ -38,14 +42,28 @@ from sparkfastals.errors import InputError
 _KEY = struct.Struct(">ii")  # a Java long: the tag plus one, and the block. Values begin with it.
 # A smaller value is not broadcast, which would write it to files, and with it any folder's keys.
 _INLINE_BYTES = 128 << 10
+_RESULT_COPIES = 3  # in a heap: as a task made it, serialised, and as the driver fetched it
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Records:
     rdd: Any  # a Scala RDD of pairs, or else of keys and values in turn
     paired: bool
     groups: Groups = ()
     mixed: bool = False  # a partition may have records of blocks that are not in its group
+    values: RDD | None = field(default=None, init=False)  # kept, since every job reads the homes
+
+
+@dataclass
+class _Reading(NoOpSerializer):
+    read: Reader
+    with_keys: bool
+
+    def load_stream(self, stream: Any) -> list:
+        values = itertools.islice(
+            super().load_stream(stream), self.with_keys, None, 1 + self.with_keys
+        )
+        return self.read(map(_record, values))
 
 
 @dataclass(frozen=True)
@@ -80,6 +98,22 @@ class _Mapped(Sent):
         self._broadcast.destroy()
 
 
+class _InFile(Sent):
+    """Where the only executor is the driver's process, a broadcast would add nothing to a file."""
+
+    def __init__(self, runs: Runs, folder: str) -> None:
+        super().__init__(lasting=False)
+        self._path = Path(folder, self.name)
+        with self._path.open("wb") as file:
+            file.writelines(runs)
+
+    def _read(self) -> Any:
+        return restore(mapped_file(self._path))
+
+    def destroy(self) -> None:
+        self._path.unlink()
+
+
 class RddBackend(Backend):
     name, keeps_shuffles = "spark", True
 
@@ -107,6 +141,8 @@ class RddBackend(Backend):
             return Pickled(runs, self.lasting, private=True)
         if self.key:
             return self._context.broadcast(_Serialized(runs))
+        if self.is_local and not self.lasting:
+            return _InFile(runs, self._context._temp_dir)
         registry = self._context._pickled_broadcast_vars
         return _Mapped(_Unpickled(self._context, runs, registry), self.lasting)
 
@@ -183,12 +219,14 @@ class RddBackend(Backend):
         picked = self._pairs(dataset).filterByRange((first + 1) << 32, ((last + 2) << 32) - 1)
         return replace(dataset, rdd=picked.rdd(), paired=True)
 
-    def collect(self, dataset: _Records, merge: tuple[Producer, int] | None = None) -> list[Record]:
+    def collect(self, dataset: _Records, merge: Merge | None = None, read: Reader = list) -> list:
         if merge:
             with self.shuffled(dataset, merge[1]) as shuffled:
-                return self.collect(self.apply(shuffled, merge[0]))
+                return self.collect(self.apply(shuffled, merge[0]), read=read)
+        # Each step in the JVM has Spark read the bytecode of a closure, so keys are dropped here.
+        sent = self._values(dataset)._jrdd if dataset.paired else dataset.rdd.toJavaRDD()
         with self._running():
-            return list(map(_record, self._values(dataset).collect()))
+            return RDD(sent, self._context, _Reading(read, not dataset.paired)).collect()
 
     def frame(self, dataset: _Records, tabulator: Tabulator, schema: Any) -> Any:
         rows = self._read(dataset).mapPartitions(functools.partial(_rows, tabulator))
@@ -252,7 +290,9 @@ class RddBackend(Backend):
         return RDD(values, self._context, NoOpSerializer())
 
     def _values(self, dataset: _Records) -> RDD:
-        return self._python(self._jvm.PythonRDD.valueOfPair(self._pairs(dataset)))
+        if dataset.values is None:
+            dataset.values = self._python(self._jvm.PythonRDD.valueOfPair(self._pairs(dataset)))
+        return dataset.values
 
     def _read(self, dataset: _Records) -> RDD:
         read = functools.partial(_records, dataset.groups if dataset.mixed else None)
@@ -274,11 +314,12 @@ class RddBackend(Backend):
     def check_capacity(self, needs: memory.Needs, what: str, tasks: int) -> None:
         conf, master, heap = self._scala.conf(), self._context.master, self._heap
         checks = [("spark.driver.maxResultSize", needs.collect, self._limit or needs.collect)]
-        checks.append(("spark.driver.memory", needs.factors + needs.collect, heap))
+        checks.append(("spark.driver.memory", needs.factors + _RESULT_COPIES * needs.collect, heap))
         cores, own = conf.getInt("spark.executor.cores", 1), "spark.executor.pyspark.memory"
         if not master.startswith("local"):
             heap = conf.getSizeAsMb("spark.executor.memory", "1g") << 20
-            checks.append(("spark.executor.memory", needs.factors, heap))
+            results = _RESULT_COPIES * needs.collect * cores // max(tasks, cores)
+            checks.append(("spark.executor.memory", needs.factors + results, heap))
         if conf.contains(own):
             checks.append((own, cores * needs.solving, conf.getSizeAsMb(own) << 20))
         short = [
@@ -288,8 +329,8 @@ class RddBackend(Backend):
         ]
         if short:
             raise InputError(
-                f"{what} take {memory.format_bytes(needs.factors)} to broadcast, more than this "
-                f"Spark session allows. Lower the rank, or set {' and '.join(short)}."
+                f"{what} need more memory than this Spark session allows. Lower the rank, or set "
+                f"{' and '.join(short)}."
             )
         if master.startswith("local"):
             memory.refuse_beyond_memory(
