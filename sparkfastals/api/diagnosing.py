@@ -39,7 +39,7 @@ def certify(model: ModelData | Path, data: Any, **options: Unpack[ReadKeywords])
     check_certifiable(model)
     tol = 1e-5 if model.options.dtype == "float32" else 1e-7
     with (
-        opened(data, options, model.options.can_distribute) as blocks,
+        opened(data, options, model.options.can_distribute, options=model.options) as blocks,
         problem_of(model, blocks) as problem,
     ):
         factors = to_factors(model, blocks.ids, problem)
@@ -90,7 +90,7 @@ def largest_residuals(
     if not model.kind.predicts_ratings:
         raise InputError("A model of events predicts no ratings. Judge its lists with `evaluate`.")
     k = check_integer("k, the number of residuals,", k, 1, 10**7)
-    with opened(data, options) as blocks:
+    with opened(data, options, options=model.options) as blocks:
         users, items = (
             model.users.aligned(blocks.ids[USERS]),
             model.items.aligned(blocks.ids[ITEMS]),

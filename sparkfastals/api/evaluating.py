@@ -1,13 +1,13 @@
 """`evaluate`: a model's errors and the quality of its lists, in process or on Spark."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from sparkfastals.api.inputs import as_fitted, read_for, read_pairs
 from sparkfastals.api.keywords import ReadKeywords, Unpack
 from sparkfastals.api.model import open_model
-from sparkfastals.core import ids
-from sparkfastals.core.entries import Data, Entries, SparkEntries, between
+from sparkfastals.core.entries import Data, Entries, SparkEntries
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.io.read import is_spark_frame, read_spark
@@ -18,6 +18,7 @@ from sparkfastals.options import EngineOptions, split_keywords
 from sparkfastals.scoring import errors, ranking
 from sparkfastals.scoring.exclusions import check_exclusion
 from sparkfastals.scoring.recommend import check_k
+from sparkfastals.scoring.spark import nearby
 from sparkfastals.scoring.spark.predictions import count_pairs
 from sparkfastals.scoring.spark.ranking import on_spark
 from sparkfastals.scoring.spark.shipping import Staging
@@ -43,8 +44,8 @@ def evaluate(
     ----------
     model : Model or path
     test : path, Spark or pandas DataFrame, Arrow table, ndarray or scipy.sparse
-        If this or `exclude` is a Spark DataFrame, all runs on its session and nothing is
-        collected. `options` say how to read both.
+        If this or `exclude` is a Spark DataFrame, all runs on its session, unless the rows
+        are few and `collect` lets the driver fetch them. `options` say how to read both.
     k : int, optional
         Also judge each user's k best items. 10 for an implicit model, or where `exclude` is given.
     exclude : optional
@@ -69,15 +70,25 @@ def evaluate(
         seen = read_spark(exclude, as_fitted(model, reading), session, ratings=False)
     elif exclude is not None:
         seen = Entries(read_pairs(model, exclude, reading), "the pairs to exclude")
-    return measure(model, read_for(model, test, reading, session), k, seen, engine.staging)
+    return measure(model, read_for(model, test, reading, session), k, seen, engine)
 
 
 def measure(
-    model: ModelData, test: Data, k: int | None, exclude: Data | None, staging: Staging = None
+    model: ModelData, test: Data, k: int | None, exclude: Data | None, engine: EngineOptions
 ) -> dict[str, Any]:
     """`evaluate`, on data that has been read."""
-    facts = errors.evaluate(model, test, staging)  # which also refuses bad rows on Spark
-    if facts["unknown"] > facts["count"] / 2:
+    listing = not model.kind.predicts_ratings or k is not None or exclude is not None
+    if isinstance(test, SparkEntries):
+        here = nearby.fetched(
+            model, engine.collect, test.frame, exclude and _rows(exclude), listing
+        )
+        if here:
+            test = Entries(here[0], test.description)
+            exclude = exclude and Entries(here[1], exclude.description)
+    total = errors.total(model, test, engine.staging)  # which also refuses bad rows on Spark
+    facts = errors.figures(model, total)
+    mostly_new = total.unknown > total.count / 2
+    if mostly_new:
         warnings.warn(
             f"{facts['unknown']:,} of the {facts['count']:,} pairs have a user or an item that the "
             "model does not know, so the figures say little of it. Check the columns, and the "
@@ -85,19 +96,21 @@ def measure(
             DataWarning,
             stacklevel=3,
         )
-    caution = why_test_is_early(model, test)
+    caution = why_test_is_early(model, total.early)
     if caution:
         warnings.warn(caution, DataWarning, stacklevel=3)
     if not model.kind.predicts_ratings:
         facts = {name: facts[name] for name in ("count", "unknown")}
-    elif k is None and exclude is None:
+    if not listing:
         return facts
     if isinstance(exclude, SparkEntries):
-        tested = _rows(test).select("user").dropna()
-        check_exclusion(model, exclude.frame.select("user", "item").dropna(), tested)
+        exclude = replace(exclude, count=count_pairs(exclude))
+        # Fetching the tested users takes jobs, and only new ones can explain odd pairs.
+        tested = _rows(test).select("user").dropna() if mostly_new else None
+        check_exclusion(model, exclude.frame.select("user", "item"), tested, count=exclude.count)
     elif exclude is not None:
-        check_exclusion(model, exclude.table, ids.distinct(_rows(test)["user"]))
-    facts |= judge_lists(model, test, k or DEFAULT_K, exclude, staging)
+        check_exclusion(model, exclude.table, _rows(test))
+    facts |= judge_lists(model, test, k or DEFAULT_K, exclude, engine.staging)
     caution = why_lists_are_weak(model, facts)
     if caution:
         if exclude is None:
@@ -147,13 +160,8 @@ def what_is_liked(model: ModelData) -> str:
     return f"ratings of {ranking.least_liked(model):.4g} or more"
 
 
-def why_test_is_early(model: ModelData, test: Data) -> str | None:
-    """What to tell the user, if a model with times is tested on its own past."""
-    end = known_until(model)
-    if end is None or "time" not in _rows(test).schema.names:
-        return None
-    early = between(test, until=end - 2e-6)  # rows at the very end may belong to either side
-    count = len(early.table) if isinstance(early, Entries) else early.frame.count()
+def why_test_is_early(model: ModelData, count: int) -> str | None:
+    """What to tell the user, if a model with times is tested on so many rows of its own past."""
     if not count:
         return None
     return (

@@ -41,7 +41,7 @@ def recommend(
     if exclude is not None:
         exclude = read_spark(exclude, as_fitted(model, reading), session, ratings=False)
     return recommendations(
-        model, users, k, exclude, items, min_count, session, engine.staging, packed=False
+        model, users, k, exclude, items, min_count, session, engine, packed=False
     )
 
 

@@ -5,22 +5,30 @@ from typing import Any
 from sparkfastals.core.entries import Data, Entries
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.sides import whole
+from sparkfastals.options import EngineOptions
 from sparkfastals.scoring.predictions import predict_tables
 from sparkfastals.scoring.recommend import recommend_tables, warn_of_thin_lists
 from sparkfastals.scoring.similar import Similarity
+from sparkfastals.scoring.spark import nearby
 from sparkfastals.scoring.spark.keeping import reachable
 from sparkfastals.scoring.spark.predictions import count_pairs, predict_frame
 from sparkfastals.scoring.spark.recommend import recommend_frame, similar_frame
-from sparkfastals.scoring.spark.shipping import Staging
 
 
 def predictions(
-    model: ModelData, pairs: Data, level: float | None, staging: Staging
+    model: ModelData, pairs: Data, level: float | None, engine: EngineOptions
 ) -> tuple[int, Any]:
-    """The number of pairs, and their predictions, made where they were read."""
+    """The number of pairs, and their predictions."""
     if isinstance(pairs, Entries):
         return len(pairs.table), predict_tables(whole(model), pairs, level)
-    return count_pairs(pairs), predict_frame(model, pairs, staging, level)
+    count = count_pairs(pairs)
+    collect = nearby.for_results(engine.collect) if count <= nearby.FEW_RESULTS else "never"
+    here = nearby.fetched(model, collect, pairs.frame)
+    if not here:
+        return count, predict_frame(model, pairs, engine.staging, level)
+    table = here[0].sort_by("order") if "order" in pairs.frame.columns else here[0]
+    tables = predict_tables(model, Entries(table, pairs.description), level)
+    return len(table), nearby.as_frame(pairs.frame.sparkSession, tables, None, packed=True)
 
 
 def recommendations(
@@ -31,7 +39,7 @@ def recommendations(
     items: Any,
     min_count: int | None,
     session: Any,
-    staging: Staging,
+    engine: EngineOptions,
     packed: bool = True,
 ) -> Any:
     """`seen` is None, or entries read with this session. Unless `packed`, it is a plain frame."""
@@ -47,8 +55,9 @@ def recommendations(
         exclude=seen and seen.frame,
         items=items,
         min_count=min_count or 0,
-        staging=staging,
+        staging=engine.staging,
         packed=packed,
+        collect=engine.collect,
     )
 
 
@@ -60,12 +69,13 @@ def similar(
     among: Any,
     min_count: int | None,
     session: Any,
-    staging: Staging,
+    engine: EngineOptions,
 ) -> tuple[int, Any]:
     """The number of ids that are asked about, and their most alike others."""
     if session is None:
         search = Similarity.of(model, side, asked, k, among, min_count)
         return search.model.users.rows, search.tables()
-    model = reachable(model, session, staging, [side])
+    model = reachable(model, session, engine.staging, [side])
     search = Similarity.of(model, side, asked, k, among, min_count)
-    return search.model.users.rows, similar_frame(search, session, staging, packed=True)
+    lists = similar_frame(search, session, engine.staging, packed=True, collect=engine.collect)
+    return search.model.users.rows, lists

@@ -6,8 +6,9 @@ import click
 
 from sparkfastals.cli.job import CheckedJob, JobCommand, job_options
 from sparkfastals.cli.options import emit
-from sparkfastals.cli.serving import read_pairs, staging_option
+from sparkfastals.cli.serving import collect_option, read_pairs, staging_option
 from sparkfastals.cli.session import Where
+from sparkfastals.options import EngineOptions
 
 
 @click.command(cls=JobCommand)
@@ -22,6 +23,7 @@ from sparkfastals.cli.session import Where
 @click.option("--exclude", metavar="TRAIN", help="Pairs to leave out of the lists.")
 @job_options
 @staging_option
+@collect_option
 def evaluate(
     path: str,
     source: str,
@@ -30,6 +32,7 @@ def evaluate(
     reading: Any,
     where: Where,
     staging: str | None,
+    collect: str | None,
     as_json: bool,
 ) -> CheckedJob:
     """Measure a model's errors, or its lists, on the held-out data in INPUT."""
@@ -37,6 +40,7 @@ def evaluate(
 
     if top is not None:
         check_k(top)
+    engine = EngineOptions(staging=staging, collect=collect)
 
     def run() -> None:
         from sparkfastals.api.evaluating import BASELINES, measure
@@ -47,7 +51,7 @@ def evaluate(
             model = load(path, parted=session is not None)
             test = read_test(model, source, reading, session)
             seen = read_pairs(model, exclude, reading, session) if exclude else None
-            facts = measure(model, test, top, seen, staging)
+            facts = measure(model, test, top, seen, engine)
         if "k" in facts and not as_json:
             lists = {title: f"{key}_" for key, title in BASELINES.items() if f"{key}_ndcg" in facts}
             facts["lists"] = [

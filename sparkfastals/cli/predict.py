@@ -7,6 +7,7 @@ import click
 from sparkfastals.cli import serving
 from sparkfastals.cli.job import CheckedJob, JobCommand, job_options
 from sparkfastals.cli.session import Where
+from sparkfastals.options import EngineOptions
 
 
 @click.command(cls=JobCommand)
@@ -21,6 +22,7 @@ from sparkfastals.cli.session import Where
 )
 @job_options
 @serving.staging_option
+@serving.collect_option
 def predict(
     path: str,
     source: str,
@@ -29,12 +31,14 @@ def predict(
     reading: Any,
     where: Where,
     staging: str | None,
+    collect: str | None,
     as_json: bool,
 ) -> CheckedJob:
     """Write user, item and prediction for each row of PAIRS, in its order."""
     from sparkfastals.io.write import format_of
 
     format_of(out)
+    engine = EngineOptions(staging=staging, collect=collect)
 
     def run() -> None:
         from sparkfastals.api import results
@@ -47,7 +51,7 @@ def predict(
             reach(model, interval)
         with where.session() as session:
             pairs = serving.read_pairs(model, source, reading, session, all_pairs=True)
-            count, result = results.predictions(model, pairs, interval, staging)
+            count, result = results.predictions(model, pairs, interval, engine)
             serving.write_result(result, session, out)
         serving.announce({"count": count, "out": redact(out)}, as_json)
 

@@ -9,6 +9,7 @@ from sparkfastals.cli import serving
 from sparkfastals.cli.job import CheckedJob, JobCommand, job_options
 from sparkfastals.cli.session import Where
 from sparkfastals.errors import DataWarning
+from sparkfastals.options import EngineOptions
 
 
 @click.command(cls=JobCommand)
@@ -27,6 +28,7 @@ from sparkfastals.errors import DataWarning
 @serving.out_option
 @job_options
 @serving.staging_option
+@serving.collect_option
 def recommend(
     path: str,
     top: int,
@@ -38,6 +40,7 @@ def recommend(
     reading: Any,
     where: Where,
     staging: str | None,
+    collect: str | None,
     as_json: bool,
 ) -> CheckedJob:
     """Write user, item, rank and score for each user's best items."""
@@ -47,6 +50,7 @@ def recommend(
     check_k(top)
     check_min_count(min_count or 0)
     format_of(out)
+    engine = EngineOptions(staging=staging, collect=collect)
 
     def run() -> None:
         from sparkfastals.api import results
@@ -61,7 +65,7 @@ def recommend(
         with where.session() as session:
             seen = serving.read_pairs(model, exclude, reading, session) if exclude else None
             lists = results.recommendations(
-                model, asked, top, seen, allowed, min_count, session, staging
+                model, asked, top, seen, allowed, min_count, session, engine
             )
             serving.write_result(lists, session, out)
         count = len(set(users)) or model.users.rows

@@ -8,9 +8,16 @@ import click
 
 from sparkfastals.cli.options import emit
 from sparkfastals.errors import InputError
+from sparkfastals.options import COLLECTS
 
 staging_option = click.option(
     "--staging", metavar="DIR", help="On Spark: a folder shared with the cluster."
+)
+collect_option = click.option(
+    "--collect",
+    type=click.Choice(COLLECTS),
+    help="On Spark: whether the driver does work that is small, as it does with auto. "
+    "[default: $SPARKFASTALS_COLLECT, or else auto]",
 )
 out_option = click.option(
     "--out", required=True, metavar="FILE", help="Where to write: .csv, .tsv, .jsonl or .parquet."

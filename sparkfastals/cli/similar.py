@@ -8,6 +8,7 @@ from sparkfastals.cli import serving
 from sparkfastals.cli.job import CheckedJob, JobCommand, job_options
 from sparkfastals.cli.session import Where
 from sparkfastals.errors import InputError
+from sparkfastals.options import EngineOptions
 
 
 @click.command(cls=JobCommand)
@@ -29,6 +30,7 @@ from sparkfastals.errors import InputError
 @serving.out_option
 @job_options
 @serving.staging_option
+@serving.collect_option
 def similar(
     path: str,
     top: int,
@@ -41,6 +43,7 @@ def similar(
     reading: Any,
     where: Where,
     staging: str | None,
+    collect: str | None,
     as_json: bool,
 ) -> CheckedJob:
     """Write the most alike others of each item, or of each user, with their cosines."""
@@ -51,6 +54,7 @@ def similar(
     check_k(top)
     check_min_count(min_count or 0)
     format_of(out)
+    engine = EngineOptions(staging=staging, collect=collect)
 
     def run() -> None:
         from sparkfastals.api import results
@@ -64,7 +68,7 @@ def similar(
         allowed = None if among is None else read_list(among, as_fitted(model, reading), side[:-1])
         with where.session() as session:
             count, lists = results.similar(
-                model, side, asked, top, allowed, min_count, session, staging
+                model, side, asked, top, allowed, min_count, session, engine
             )
             serving.write_result(lists, session, out)
         serving.announce({side: count, "top": top, "out": redact(out)}, as_json)

@@ -33,7 +33,8 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
         Any model, or the folder of one, whose parts then stay there. Without it, the instance
         serves only to call `load`.
     **params
-        `userCol`, `itemCol`, `predictionCol`, `coldStartStrategy`, `interval` and `staging`.
+        `userCol`, `itemCol`, `predictionCol`, `coldStartStrategy`, `interval`, `staging` and
+        `collect`.
     """
 
     def __init__(
@@ -172,6 +173,7 @@ class SoftImputeALSModel(SparkModel, ModelParams, Persistent):
             item_type=kinds["items"],
             staging=given["staging"],
             min_count=min_count or 0,
+            collect=given["collect"],
         )
 
     def _spark(self) -> Any:

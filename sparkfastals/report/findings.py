@@ -23,7 +23,7 @@ from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
 from sparkfastals.model.data import ModelData
 from sparkfastals.options import EngineOptions
-from sparkfastals.scoring.errors import Scored, sum_errors
+from sparkfastals.scoring.errors import Scored, sum_errors, total
 from sparkfastals.scoring.metrics import Errors
 from sparkfastals.training.certificate import Certificate
 
@@ -111,7 +111,8 @@ def _lists(
         facts = judge_lists(model, data, k, train, engine.staging)
     except NothingLiked:
         facts = None
-    return ListFacts(data.description, train is not None, facts, why_test_is_early(model, data))
+    caution = why_test_is_early(model, total(model, data, engine.staging).early)
+    return ListFacts(data.description, train is not None, facts, caution)
 
 
 def _is_training(model: ModelData, data: Observed) -> bool:

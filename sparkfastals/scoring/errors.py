@@ -5,7 +5,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import pyarrow as pa
 from sparkfastals.core.entries import Entries, SparkEntries, screen
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import DataWarning, InputError
-from sparkfastals.model.data import ModelData, rating_span
+from sparkfastals.model.data import ModelData, known_until, rating_span
 from sparkfastals.model.sides import whole
 from sparkfastals.scoring.intervals import LEVEL, bounds
 from sparkfastals.scoring.metrics import Errors
@@ -27,11 +27,16 @@ from sparkfastals.scoring.spark.shipping import Staging
 def evaluate(
     model: ModelData, entries: Entries | SparkEntries, staging: Staging = None
 ) -> dict[str, Any]:
-    """rmse, mae, nmae, count, unknown and, where there are intervals, interval_coverage.
+    return figures(model, total(model, entries, staging))
 
-    Every row counts, also one that repeats a pair.
-    """
-    (errors,) = sum_errors(model, entries, _overall, staging)
+
+def total(model: ModelData, entries: Entries | SparkEntries, staging: Staging = None) -> Errors:
+    """Every row counts, also one that repeats a pair."""
+    return sum_errors(model, entries, _overall, staging)[0]
+
+
+def figures(model: ModelData, errors: Errors) -> dict[str, Any]:
+    """rmse, mae, nmae, count, unknown and, where there are intervals, interval_coverage."""
     coverage = {"interval_coverage": errors.covered / errors.count}
     return errors.report(rating_span(model)) | (coverage if model.kind.has_intervals else {})
 
@@ -44,12 +49,17 @@ class Scored:
     columns: np.ndarray
     predicted: np.ndarray
     actual: np.ndarray
+    early: int  # so many are from the time that the model knows
 
     @classmethod
     def of(cls, model: ModelData, table: pa.Table) -> "Scored":
         rows, columns = positions(model, table["user"], table["item"])
         actual = table["rating"].to_numpy().astype(np.float64)
-        return cls(rows, columns, predict_positions(model, rows, columns), actual)
+        end, early = known_until(model), 0
+        if end is not None and "time" in table.column_names:
+            # Rows at the very end may belong to either side.
+            early = int(np.count_nonzero(table["time"].to_numpy() <= end - 2e-6))
+        return cls(rows, columns, predict_positions(model, rows, columns), actual, early)
 
     def covered(self, model: ModelData) -> np.ndarray:
         """Whether each rating is inside its interval at `LEVEL`; false if the model has none."""
@@ -61,7 +71,8 @@ class Scored:
 
 def _overall(model: ModelData, scored: Scored) -> list[Errors]:
     unknown = int(np.count_nonzero((scored.rows < 0) | (scored.columns < 0)))
-    return [Errors.of(scored.predicted, scored.actual, unknown, int(scored.covered(model).sum()))]
+    errors = Errors.of(scored.predicted, scored.actual, unknown, int(scored.covered(model).sum()))
+    return [replace(errors, early=scored.early)]
 
 
 def sum_errors(
@@ -92,7 +103,7 @@ def sum_errors(
 def _measure_on_spark(
     model: ModelData, entries: SparkEntries, measure: Any, staging: Staging
 ) -> list[list[Errors]]:
-    frame = entries.frame.select("user", "item", "rating")
+    frame = entries.frame.select("user", "item", "rating", *{"time"} & set(entries.frame.columns))
     schema = "sums string, skipped long, bad long"
     with explain_failures():
         model = reachable(model, frame.sparkSession, staging)
@@ -102,7 +113,8 @@ def _measure_on_spark(
     if bad:
         raise InputError(
             f"{bad:,} rows of {entries.description} have a missing or fractional id, or an "
-            "infinite or unreadable rating. Correct them, or drop them with --skip-bad-rows."
+            "infinite or unreadable rating or time. Correct them, or drop them with "
+            "--skip-bad-rows."
         )
     if skipped:
         warnings.warn(f"Skipped {skipped:,} rows with no rating.", DataWarning, stacklevel=2)

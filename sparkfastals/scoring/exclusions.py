@@ -21,18 +21,21 @@ def check_exclusion(
     asked: Any = None,
     ranked: Side | None = None,
     nouns: tuple[str, str] = ("user", "item"),
+    count: int | None = None,
 ) -> None:
     """`pairs` has the columns user and item, in a table or a Spark DataFrame.
 
-    `asked` are the ids that get lists, or a DataFrame of them, and `ranked` the items that may be
-    listed. Both are all of the model's by default.
+    `asked` are the ids that get lists, alone or in such a column, and `ranked` the items that may
+    be listed. Both are all of the model's by default. `count` is that of the pairs, if it is known.
     """
     local, ranked = isinstance(pairs, pa.Table), (ranked or model.items).held
-    count = len(pairs) if local else pairs.count()
+    count = len(pairs) if local else count or pairs.count()
     if not count:
         _warn("There are no pairs to exclude, so nothing is left out. Check that input.")
         return
-    if asked is not None and not isinstance(asked, pa.Array):
+    if isinstance(asked, pa.Table):
+        asked = ids.distinct(asked["user"])
+    elif asked is not None and not isinstance(asked, pa.Array):
         asked = _collected(asked.distinct().limit(_USERS))["user"].combine_chunks()
     sample = _spread(pairs, _PAIRS) if local else _collected(pairs.limit(_PAIRS))
     faults = _faults(model, sample, asked, nouns)

@@ -14,6 +14,7 @@ class Errors:
     squares: float = 0.0
     absolute: float = 0.0
     covered: int = 0  # entries inside their interval, where the model has those
+    early: int = 0  # entries from the time that the model knows
 
     @classmethod
     def of(

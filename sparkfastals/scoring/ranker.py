@@ -16,6 +16,7 @@ from sparkfastals.kernels.screening import GROUP, Cones, Work, list_best
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.side import Side
 from sparkfastals.scoring.cones import cones_of
+from sparkfastals.scoring.derived import derived
 from sparkfastals.scoring.topk import NO_PAIRS, Best, Pairs
 
 _BLOCK = 1020  # users, at most, whose vectors and lists stay in the cache together
@@ -127,10 +128,10 @@ class Ranker:
         served = users + (index.users if index else 0)
         if index is None or index.users < _WORTH_CONES <= served:
             count = min(_CONES, items.rows // _ITEMS_A_CONE) * (served >= _WORTH_CONES)
-            rows = Rows(
-                _read_only(items.factors), items.scale.astype(float), items.bias.astype(float)
-            )
-            index = _indexes[items] = _Index(cones_of(rows, self._users, count), rows, served)
+            numbers = (np.asarray(column, float) for column in (items.scale, items.bias))
+            rows = Rows(*map(_read_only, (items.factors, *numbers)))
+            cones = derived(items, f"cones{count}", lambda: cones_of(rows, self._users, count))
+            index = _indexes[items] = _Index(cones, rows, served)
         index.users = served
         return index
 

@@ -17,7 +17,9 @@ from sparkfastals.messages import Progress
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.side import Side, at
 from sparkfastals.model.sides import whole
+from sparkfastals.model.tables import checksum
 from sparkfastals.options import check_integer
+from sparkfastals.scoring.derived import derived
 from sparkfastals.scoring.exclusions import check_exclusion
 from sparkfastals.scoring.requests import Requests, TopLists, answer
 from sparkfastals.scoring.topk import NO_PAIRS, Best
@@ -82,7 +84,7 @@ def only(side: Side, rows: np.ndarray) -> Side:
         return side
     last = _chosen.get(side)
     if last is None or not np.array_equal(last[0], rows):
-        last = _chosen[side] = rows, side.take(rows)
+        last = _chosen[side] = rows, derived(side, checksum(rows.data), lambda: side.take(rows))
     return last[1]
 
 

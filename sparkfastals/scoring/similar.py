@@ -15,6 +15,7 @@ from sparkfastals.model.data import ModelData
 from sparkfastals.model.side import Side
 from sparkfastals.options import FitOptions
 from sparkfastals.scoring import recommend
+from sparkfastals.scoring.derived import derived
 from sparkfastals.scoring.requests import Requests, TopLists, answer
 from sparkfastals.scoring.topk import Pairs
 
@@ -99,9 +100,13 @@ def _enough(side: Side, k: int) -> int:
 def _directions(side: Side) -> Side:
     """The rows whose factors are not zero, with those scaled to length 1, and no biases."""
     if side not in _units:
-        lengths = np.linalg.norm(side.factors.astype(np.float64), axis=1)
-        rows = np.flatnonzero(lengths)
-        units = (side.factors[rows] / lengths[rows, None]).astype(side.factors.dtype)
-        zeros = np.zeros(len(rows))
-        _units[side] = Side(side.ids.take(rows), zeros, zeros + 1, side.count[rows], units)
+        _units[side] = derived(side, "directions", lambda: _unit_rows(side))
     return _units[side]
+
+
+def _unit_rows(side: Side) -> Side:
+    lengths = np.linalg.norm(side.factors.astype(np.float64), axis=1)
+    rows = np.flatnonzero(lengths)
+    units = (side.factors[rows] / lengths[rows, None]).astype(side.factors.dtype)
+    zeros = np.zeros(len(rows))
+    return Side(side.ids.take(rows), zeros, zeros + 1, side.count[rows], units)

@@ -32,7 +32,7 @@ class Packed(NamedTuple):
     """A result that Python makes, in two forms. Spark moves the second several times as fast."""
 
     rows: Any
-    packs: Any  # of `PACKS`, from `pack`
+    packs: Any  # of `PACKS`, from `pack`; or an Arrow table, if the driver has made the rows
 
 
 def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
@@ -52,7 +52,9 @@ def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
         if not replacing:
             _refuse_other_data(place, frame.columns)
         shared = sources.is_remote(path) or _shares_disk(frame.sparkSession, place)
-        if shared and name == str(path):  # Spark ignores a URI's keys and options, but logs them
+        if isinstance(packs, pa.Table):
+            write_table(packs.cast(_empty(frame).schema), place)
+        elif shared and name == str(path):  # Spark ignores a URI's keys and options, but logs them
             _write_parts_and_join(frame, packs, path, place)
         else:
             write_table(_through_driver(frame, packs), place)

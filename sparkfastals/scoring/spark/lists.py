@@ -5,6 +5,7 @@ Each task answers for its share of the users. Where the items are in parts, it r
 
 import functools
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -12,16 +13,18 @@ import pyarrow as pa
 
 from sparkfastals.core import ids
 from sparkfastals.core.entries import is_connect
-from sparkfastals.engines.spark.shuffle import Bucket, Router
+from sparkfastals.engines.spark.shuffle import Batches, Bucket, Router
 from sparkfastals.model.data import ModelData
-from sparkfastals.scoring.spark.shares import Shares, Work
+from sparkfastals.scoring.spark.shares import Shares
 from sparkfastals.scoring.spark.shipping import Shipped, Staging
 
-ASKED, SEEN = "asked", "seen"
-_TASK_WORK = 1e11  # multiplications, were none skipped: a second's worth or two
+_ASKED, _SEEN = "asked", "seen"
+TASK_WORK = 1e11  # multiplications, were none skipped: a second's worth or two
 _MOST_TASKS = 1000
 _USERS_A_READING = 1 << 16  # who repay a task's reading all the parts of the items
 _CONNECT_CORES = 8  # a guess, since asking takes a job
+
+Work = Callable[[ModelData, Any, Any], Iterable[pa.Table]]  # given `asked` and `seen`, as tables
 
 
 def for_users(
@@ -42,25 +45,34 @@ def for_users(
     """
     users = Shares(model, "users", session, staging, _users_a_task(model, session))
     dealt = []
-    for kind, rows in ((ASKED, asked), (SEEN, seen)):
+    for kind, rows in ((_ASKED, asked), (_SEEN, seen)):
         if rows is not None:
             dealer = users.dealer(kind, "user")
             by_place = functools.partial(_by_place, users.shipped, users.step)
             dealt.append((replace(dealer, router=by_place) if unsorted else dealer).frame(rows))
-    return users.run(work, schema, dealt, None if asked is None else ASKED, packed)
+    return users.run(
+        functools.partial(_on_bucket, work),
+        schema,
+        dealt,
+        None if asked is None else _ASKED,
+        packed,
+    )
 
 
-def asked_in(bucket: Bucket) -> pa.Array | None:
-    """The distinct users whom a bucket is asked about, or None for all of its share."""
-    table = bucket.table(ASKED)
-    return None if table is None else ids.distinct(table["user"])
+def _on_bucket(work: Work, model: ModelData, bucket: Bucket) -> Batches:
+    for table in work(model, bucket.table(_ASKED), bucket.table(_SEEN)):
+        yield from table.to_batches(1 << 18)
+
+
+def work_for(users: int, model: ModelData) -> int:
+    return users * (model.items.rows + 1000) * (model.rank + 8)
 
 
 def _users_a_task(model: ModelData, session: Any) -> int:
     users = max(model.users.rows, 1)
-    work = users * (model.items.rows + 1000) * (model.rank + 8)
-    tasks, cores = min(math.ceil(work / _TASK_WORK), _MOST_TASKS), _CONNECT_CORES
-    if not is_connect(session) and work >= _TASK_WORK / 500:
+    work = work_for(users, model)
+    tasks, cores = min(math.ceil(work / TASK_WORK), _MOST_TASKS), _CONNECT_CORES
+    if not is_connect(session) and work >= TASK_WORK / 500:
         cores = session.sparkContext.defaultParallelism
         tasks = math.ceil(tasks / cores) * cores
     if not model.items.held.rows:

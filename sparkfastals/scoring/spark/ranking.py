@@ -1,17 +1,17 @@
 """Adding up on Spark what `scoring.ranking.Judge` finds in each task."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from sparkfastals.engines.spark.shuffle import Batches, Bucket
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.model.data import ModelData
 from sparkfastals.scoring.ranking import TOTALS, Judge
 from sparkfastals.scoring.spark.keeping import reachable
-from sparkfastals.scoring.spark.lists import ASKED, SEEN, for_users
+from sparkfastals.scoring.spark.lists import for_users
 from sparkfastals.scoring.spark.shipping import Staging
 
 _GROUPS = 256
@@ -39,11 +39,10 @@ def on_spark(
     return found
 
 
-def _rows(judge: Judge, model: ModelData, bucket: Bucket) -> Batches:
+def _rows(judge: Judge, model: ModelData, test: Any, seen: Any) -> Iterator[pa.Table]:
     """For each tally, a row with its totals, and a row for each item that it lists."""
-    tallies = judge.tallies(model, bucket.table(ASKED), bucket.table(SEEN))
-    for number, totals, listed in tallies:
+    for number, totals, listed in judge.tallies(model, test, seen):
         items = pa.concat_arrays([pa.nulls(1, pa.string()), listed.cast(pa.string())])
         columns = np.outer(totals, np.arange(len(items)) == 0)
         numbers = np.full(len(items), number, np.int64)
-        yield pa.record_batch([numbers, items, *columns], names=["number", "item", *TOTALS])
+        yield pa.table([numbers, items, *columns], names=["number", "item", *TOTALS])

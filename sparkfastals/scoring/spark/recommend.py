@@ -1,6 +1,7 @@
 """Recommendations, and similar items or users, as Spark DataFrames."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,15 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from sparkfastals.core import ids
-from sparkfastals.engines.spark.shuffle import Batches, Bucket
 from sparkfastals.io.spark.frames import quoted
 from sparkfastals.model.data import ModelData, with_side
 from sparkfastals.scoring.exclusions import check_exclusion
 from sparkfastals.scoring.recommend import among, check_k, transposed
 from sparkfastals.scoring.requests import Requests, TopLists, answer
 from sparkfastals.scoring.similar import Similarity
+from sparkfastals.scoring.spark import nearby
 from sparkfastals.scoring.spark.keeping import reachable
-from sparkfastals.scoring.spark.lists import SEEN, asked_in, for_users
+from sparkfastals.scoring.spark.lists import for_users
 from sparkfastals.scoring.spark.predictions import ARROW_TYPES, id_column, spark_type
 from sparkfastals.scoring.spark.shipping import Staging
 
@@ -36,18 +37,18 @@ class _Form:
             return f"{user} {own}, recommendations array<struct<{item}:{other},rating:float>>"
         return f"{user} {own}, {item} {other}, rank int, score double"
 
-    def batches(self, lists: TopLists) -> Batches:
+    def table(self, lists: TopLists) -> pa.Table:
         user_type, item_type = (ARROW_TYPES[kind] for kind in self.kinds)
         users, best = lists.requests.users.cast(user_type), lists.best
         if not self.nested:
             table = lists._replace(requests=lists.requests._replace(users=users)).table()
             table = table.set_column(1, "item", table["item"].cast(item_type))
-            return table.rename_columns([*self.names, "rank", "score"]).to_batches(1 << 18)
+            return table.rename_columns([*self.names, "rank", "score"])
         fields = [lists.items.take(best.columns).cast(item_type), best.scores.astype(np.float32)]
         offsets = np.searchsorted(best.queries, np.arange(len(users) + 1)).astype(np.int32)
         entries = pa.StructArray.from_arrays(fields, [self.names[1], "rating"])
         columns = [users, pa.ListArray.from_arrays(offsets, entries)]
-        return pa.table(columns, names=[self.names[0], "recommendations"]).to_batches()
+        return pa.table(columns, names=[self.names[0], "recommendations"])
 
 
 def recommend_frame(
@@ -68,6 +69,7 @@ def recommend_frame(
     items: Any = None,
     min_count: int = 0,
     packed: bool = False,
+    collect: str | None = None,
 ) -> Any:
     """The k best items of each user or, with `side="items"`, the k best users of each item.
 
@@ -88,6 +90,8 @@ def recommend_frame(
         Rank only these ids, and only those with so many ratings.
     packed : bool
         Whether the result is only to be written, by `write_frame`.
+    collect : optional
+        As for a fit. Lists that are few may be made at once, on the driver.
     """
     names, nouns, own, other = (user_col, item_col), ("user", "item"), user_type, item_type
     if side == "items":  # from here on, "users" are the side asked about
@@ -111,31 +115,43 @@ def recommend_frame(
     if exclude is not None:
         user, item = (id_column(exclude, name, "id", narrow=True)[0] for name in names)
         seen = exclude.select(user.alias("user"), item.alias("item")).dropna()
+    here = nearby.fetched(model, nearby.for_results(collect), asked, seen, k)
+    asked, seen = here or (asked, seen)
+    if seen is not None:
         check_exclusion(full, seen, model.users.ids if listed else asked, model.items, nouns)
     form = _Form(names, (own or kind, other or spark_type(model.items)), nested)
     work = functools.partial(_recommend, form, k, fallback)
+    if here:
+        return nearby.as_frame(session, work(model, *here), form.schema, packed)
     return for_users(model, session, staging, work, form.schema, asked, seen, packed, listed)
 
 
-def _recommend(form: _Form, k: int, fallback: bool, model: ModelData, bucket: Bucket) -> Batches:
-    asked = asked_in(bucket)
-    if asked is not None and not fallback:
-        asked = asked.filter(pa.array(ids.lookup(model.users.ids, asked) >= 0))
-    for batch in Requests.of(model, asked, bucket.table(SEEN)).batches(model.items, k):
-        yield from form.batches(answer(model, k, batch).predicted(model))
+def _recommend(
+    form: _Form, k: int, fallback: bool, model: ModelData, asked: Any, seen: Any
+) -> Iterator[pa.Table]:
+    users = None if asked is None else ids.distinct(asked["user"])
+    if users is not None and not fallback:
+        users = users.filter(pa.array(ids.lookup(model.users.ids, users) >= 0))
+    for batch in Requests.of(model, users, seen).batches(model.items, k):
+        yield form.table(answer(model, k, batch).predicted(model))
 
 
 def similar_frame(
-    search: Similarity, session: Any, staging: Staging = None, packed: bool = False
+    search: Similarity,
+    session: Any,
+    staging: Staging = None,
+    packed: bool = False,
+    collect: str | None = None,
 ) -> Any:
     """Parts must be where the workers can read them: see `keeping.reachable`."""
     model = search.model
     form = _Form((search.noun, "similar"), (spark_type(model.users), spark_type(model.items)))
     nothing: Any = None
     work = functools.partial(_similar, form, replace(search, model=nothing))
+    if nearby.fetched(model, nearby.for_results(collect), None, None, search.k):
+        return nearby.as_frame(session, work(model), form.schema, packed)
     return for_users(model, session, staging, work, form.schema, packed=packed)
 
 
-def _similar(form: _Form, search: Similarity, model: ModelData, _: Bucket) -> Batches:
-    for lists in replace(search, model=model).lists():
-        yield from form.batches(lists)
+def _similar(form: _Form, search: Similarity, model: ModelData, *_: None) -> Iterator[pa.Table]:
+    return map(form.table, replace(search, model=model).lists())

@@ -4,7 +4,7 @@ import functools
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from sparkfastals.core.entries import in_lists
@@ -12,6 +12,7 @@ from sparkfastals.engines.spark.backend import Inline
 from sparkfastals.engines.spark.sessions import backend_of
 from sparkfastals.model.data import ModelData
 from sparkfastals.model.side import Side
+from sparkfastals.scoring.derived import SHARED
 
 SMALL_BYTES = 1 << 19  # a side that simply travels with the function
 
@@ -30,10 +31,13 @@ class Shipped:
     bare: ModelData
     users: Any  # a handle, as `items` is
     items: Any
+    key: bytes | None = field(repr=False)
 
     @functools.cached_property
     def value(self) -> ModelData:
         """The model, with no rows on a side that is not in memory."""
+        if not isinstance(self.items, Inline):
+            SHARED[self.items.value] = self.items.name, self.key
         return replace(self.bare, users=self.users.value, items=self.items.value)
 
 
@@ -42,8 +46,10 @@ def ship(model: ModelData, session: Any, staging: Staging = None) -> Shipped:
     sides = model.users.held, model.items.held
     handles = {side: Inline(side) for side in sides}
     large = [side for side in sides if side.nbytes > SMALL_BYTES]
+    key = None
     if large:
         backend = backend_of(session, staging, lasting=True)
+        key = backend.key
         for side in large:
             if side not in _sent or _sent[side][0] != (session, staging):
                 _sent[side] = (session, staging), backend.send(side)
@@ -51,7 +57,7 @@ def ship(model: ModelData, session: Any, staging: Staging = None) -> Shipped:
         backend.check_together([handles[side] for side in large], "The model's factors and ids")
     nothing: Any = None
     bare = replace(model, users=nothing, items=nothing, feature_maps=None)
-    return Shipped(bare, *(handles[side] for side in sides))
+    return Shipped(bare, handles[sides[0]], handles[sides[1]], key)
 
 
 def gathered(
