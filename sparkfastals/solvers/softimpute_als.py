@@ -26,6 +26,8 @@ def relaxation(iteration: int) -> float:
 
 
 class SoftImputeAls(Solver):
+    keeps_pace = True
+
     def step(self, factors: Factors, iteration: int) -> tuple[Factors, float]:
         if not self.problem.options.accelerate:
             factors, _ = self._published_half_step(factors, USERS)

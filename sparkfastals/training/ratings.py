@@ -1,4 +1,8 @@
-"""The choice of λ for ratings: a warm-started path down from λ_max, judged on held-out entries."""
+"""The choice of λ for ratings: a warm-started path of falling λ, judged on held-out entries.
+
+A solver that `keeps_pace` takes one iteration at each λ: see `gliding`. Any other starts at λ_max,
+and settles at each λ.
+"""
 
 import math
 
@@ -8,21 +12,27 @@ from sparkfastals.options import METHODS, FitOptions
 from sparkfastals.solvers.methods import solver_for
 from sparkfastals.solvers.shared.base import Run, iterate
 from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.solvers.shared.problem import Factors, Problem
+from sparkfastals.training import gliding
 from sparkfastals.training.cautions import caution_after, warn
 from sparkfastals.training.holdout import Holdout, holding_out
 from sparkfastals.training.monitor import FitMonitor
 from sparkfastals.training.search import Point, Search, Tuned, lowest
 
 _RATIO = 0.7  # from one λ to the next
-_LOWEST = 1e-5  # of λ_max
+_LOWEST = 1e-5  # of the first λ
 _PATH_TOL = 2e-3  # ranking values of λ takes less accuracy than the final fit
 _NOTHING_LEFT = 1e-4  # of the error at λ_max
 _FEWEST_ENTRIES = 30
 _FIRST_RANK = 16
+_CLEAR_RISE = 1.005  # of the error
+# The best λ is a like multiple of the error in most data. Where that multiple falls to this share
+# of the first, the entries barely decide the factors, and λ has outrun them.
+_OUTRUN = 0.12
 
 
 def tune(data: Ingested, options: FitOptions, monitor: FitMonitor) -> Tuned | None:
-    """Walk down from λ_max on most of the entries until the error on the rest turns up."""
+    """Lower λ on most of the entries until the error on the rest turns up."""
     if options.lam != "auto" or options.delta is not None:
         return None
     if data.moments.count >= _FEWEST_ENTRIES:
@@ -45,29 +55,71 @@ def tune(data: Ingested, options: FitOptions, monitor: FitMonitor) -> Tuned | No
 
 def _descend(held: Holdout, monitor: FitMonitor) -> Tuned:
     problem, search = held.problem, Search(monitor, "error", held.error, min)
+    method, points, options = solver_for(problem.options), search.points, problem.options
+    glided = _glide(held, search, monitor)
+    stepwise = problem.rank_limit if options.concave else 0
+    if not glided:
+        _settle(problem, search, monitor, stepwise)
+    unit = problem.standardization.unit
+    path = [
+        point | {"lam": point["lam"] * unit**method.lam_power, "error": point["error"] * unit}
+        for point in points
+    ]
+    lam = (_top_of_plateau if stepwise else _interpolate)(points, search.best)
+    if not glided:
+        return Tuned(lam, search.factors["best"], path)
+    if search.best is points[0]:  # factors hardly help, so λ belongs between this one and λ_max
+        lam = math.sqrt(lam * method.null_fit(problem)[1])
+    lag, iterations = gliding.ending(options.rank)
+    return Tuned(lam * lag, search.factors["best"], path, iterations=iterations)
+
+
+def _glide(held: Holdout, search: Search, monitor: FitMonitor) -> bool:
+    """Take one iteration at each λ. False if the solver cannot keep pace, or has not."""
+    problem, options, points = held.problem, held.problem.options, search.points
+    method = solver_for(options)
+
+    def add(lam: float, last: Factors, first_lam: float) -> None:
+        run = gliding.step(method(problem, lam), last, first_lam)
+        monitor.show(f"λ path {len(points)}", run.history)
+        search.add({"lam": lam}, run, last=run.factors)
+
+    quick = method.keeps_pace and options.accelerate and not options.nonnegative
+    if not points and quick and options.rank >= gliding.LEAST_RANK:
+        biases, top = gliding.start(held)
+        if top:
+            add(top, biases, top)
+    if not (points and points[0]["iterations"]):  # a path that settles takes none at λ_max
+        return False
+    first = points[0]
+    while search.best["lam"] * first["error"] >= _OUTRUN * first["lam"] * search.best["error"]:
+        lam = _next_lambda(points, search.best, gliding.RATIO)
+        if lam is None:
+            return True
+        add(lam, search.factors["last"], first["lam"])
+    points.clear()
+    return False
+
+
+def _settle(problem: Problem, search: Search, monitor: FitMonitor, stepwise: int) -> None:
+    """From λ_max down, let the fit settle at each λ."""
     method, points = solver_for(problem.options), search.points
     if not points:
         biases, top = method.null_fit(problem)
         search.add({"lam": top}, Run(biases), last=biases)
     slack = min(_PATH_TOL, 20 * METHODS[problem.options.method].tol)  # less for short steps
     tol = max(problem.options.tolerance, slack)
-    stepwise = problem.rank_limit if problem.options.concave else 0
-    while lam := _next_lambda(points, search.best, method.lam_power, stepwise):
+    while lam := _next_lambda(points, search.best, _RATIO, method.lam_power, stepwise):
         last = search.factors["last"]
         # An operating rank well above the last fit's, so that it grows along the path.
         rank = min(problem.rank_limit, max(_FIRST_RANK, 1 << (4 * last.rank - 1).bit_length()))
         run = iterate(method(problem, lam), last, rank, monitor, f"λ path {len(points)}", tol)
         search.add({"lam": lam}, run, last=run.factors)
-    unit = problem.standardization.unit
-    path = [
-        point | {"lam": point["lam"] * unit**method.lam_power, "error": point["error"] * unit}
-        for point in points
-    ]
-    choose = _top_of_plateau if stepwise else _interpolate
-    return Tuned(choose(points, search.best), search.factors["best"], path)
 
 
-def _next_lambda(points: list[Point], best: Point, lam_power: int, stepwise: int) -> float | None:
+def _next_lambda(
+    points: list[Point], best: Point, ratio: float, lam_power: int = 1, stepwise: int = 0
+) -> float | None:
     """The next λ to try, or None at the end. Below rank `stepwise`, wait for the rank to change."""
     first, last = points[0], points[-1]
     if last["lam"] <= _LOWEST ** max(lam_power, 1) * first["lam"]:
@@ -75,16 +127,14 @@ def _next_lambda(points: list[Point], best: Point, lam_power: int, stepwise: int
     if stepwise and last["error"] <= _NOTHING_LEFT * first["error"]:
         return None
     if len(points) == 1 or points[-2]["rank"] == last["rank"] < stepwise:
-        return last["lam"] * _RATIO
-    # Until the factors have clearly helped, one rise or a flat stretch may be only noise.
-    helped = best["error"] < 0.99 * first["error"]
-    if best not in points[-1 if helped else -2 :]:
+        return last["lam"] * ratio
+    # One slight rise may be only noise, and so may a flat stretch before the factors have helped.
+    if best not in points[-2:] or last["error"] > _CLEAR_RISE * best["error"]:
         return None
-    change = last["error"] / points[-2]["error"]
-    if helped and change > 0.9995:
+    if 0.9995 * points[-3:][0]["error"] < best["error"] < 0.99 * first["error"]:
         return None
     # Where the error falls about as fast as λ, the data has little noise and the best λ is far.
-    return last["lam"] * (_RATIO**2 if change < 0.85 else _RATIO)
+    return last["lam"] * ratio * min(max(last["error"] / points[-2]["error"], ratio), 1)
 
 
 def _top_of_plateau(points: list[Point], best: Point) -> float:

@@ -1,5 +1,7 @@
 """A fit whose process is killed goes on from its checkpoint, to the very same model."""
 
+import contextlib
+import itertools
 import os
 import pickle
 import shutil
@@ -15,6 +17,7 @@ from sparkfastals.core.whole_files import TEMPORARY_SUFFIX
 from sparkfastals.training.monitor import FitMonitor
 from tests.resuming import interrupted, watched
 from tests.support import ROOT, dense
+from tests.training.test_ratings import barely_enough
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
 STORED = ROOT / "tests" / "stored"
@@ -26,21 +29,36 @@ def undisturbed(ratings_file):
     return sf.fit(ratings_file, rank=16)
 
 
+@contextlib.contextmanager
+def stopped_after(points):
+    """Interrupt a search once it has kept its progress so many times."""
+    remember, calls = FitMonitor.remember, itertools.count(1)
+
+    def stop(*arguments):
+        remember(*arguments)
+        if next(calls) == points:
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(FitMonitor, "remember", stop)
+        yield
+
+
 @pytest.fixture(scope="module")
 def left_behind(ratings_file, tmp_path_factory):
     folder = tmp_path_factory.mktemp("checkpoint")
-    with interrupted("λ path 3", 2):
+    with interrupted("fit", 1):
         sf.fit(ratings_file, rank=16, checkpoint=folder)
     return folder
 
 
-def test_stopped_in_the_path_and_then_killed_in_the_final_fit(
+def test_stopped_and_then_killed_in_the_final_fit(
     start, left_behind, undisturbed, run, ratings_file, same, awkward
 ):
     folder = shutil.copytree(left_behind, awkward / "checkpoint")
     command = ["fit", ratings_file, "--out", awkward / "m", "--rank", 16, "--checkpoint", folder]
     killed = start("fit_and_die", "fit", 3, *command, program=FAULTS).finish(-signal.SIGKILL)
-    assert "Resuming λ path 3 after iteration 2" in killed.stderr
+    assert "Resuming fit after iteration 1" in killed.stderr
     assert "Resuming fit after iteration 3" in run(*command).stderr
     resumed = sf.load(awkward / "m")
     assert same(resumed, undisturbed)
@@ -52,28 +70,38 @@ def test_stopped_in_the_path_and_then_killed_in_the_final_fit(
 def test_stopped_between_two_values_of_lambda_on_s3_whose_key_is_neither_kept_nor_shown(
     bucket, undisturbed, ratings_file, same, monkeypatch, capsys, tmp_path
 ):
-    uri, remember = bucket.uri("checkpoint", "made-up-key:MARKER@"), FitMonitor.remember
-
-    def stop(*arguments):
-        remember(*arguments)
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(FitMonitor, "remember", stop)
+    uri = bucket.uri("checkpoint", "made-up-key:MARKER@")
+    with stopped_after(3):
         sf.fit(ratings_file, rank=16, checkpoint=uri, staging=uri)
     left = list(bucket.files().values())
-    assert len(left) == 2
+    assert len(left) == 1
     with pytest.raises(sf.InputError, match="differs in: rank") as refusal:
         sf.fit(ratings_file, rank=15, checkpoint=uri)
-    with watched() as iterations:
-        resumed = sf.fit(ratings_file, rank=16, checkpoint=uri, staging=uri)
-    assert iterations[0] == ("λ path 2", 1)
+    stages = []
+    monkeypatch.setattr(FitMonitor, "show", lambda _, stage, history: stages.append(stage))
+    resumed = sf.fit(ratings_file, rank=16, checkpoint=uri, staging=uri)
+    assert stages[0] == "λ path 3"
+    assert resumed.training.path == undisturbed.training.path
     assert same(resumed, undisturbed)
     assert not bucket.files()
     resumed.save(tmp_path)
     left += [pickle.dumps(resumed), *(file.read_bytes() for file in tmp_path.iterdir())]
     assert b"MARKER" not in b"".join(left)
     assert "MARKER" not in str(refusal.value) + capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{"rank": 4}, {}], ids=["from the start", "once outrun"])
+def test_stopped_within_a_path_that_settles_at_each_lambda(options, same, tmp_path):
+    x = barely_enough()[0]
+    with watched() as all_of_them:
+        whole = sf.fit(x, **options)
+    with interrupted("λ path 3", 2):
+        sf.fit(x, **options, checkpoint=tmp_path)
+    with watched() as iterations:
+        resumed = sf.fit(x, **options, checkpoint=tmp_path)
+    assert iterations == all_of_them[all_of_them.index(("λ path 3", 3)) :]
+    assert resumed.training.path == whole.training.path
+    assert same(resumed, whole)
 
 
 def test_only_the_checkpoints_own_files_are_read_and_deleted(left_behind, ratings_file, tmp_path):

@@ -27,6 +27,7 @@ class Solver(ABC):
     # gives the same fit by c^lam_power.
     loss_power: ClassVar[int] = 2
     lam_power: ClassVar[int] = 1
+    keeps_pace: ClassVar[bool] = False  # one iteration nearly makes up for a change of λ
 
     def __init__(self, problem: Problem, lam: float) -> None:
         self.problem, self.nominal_lam = problem, lam

@@ -3,9 +3,11 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from sparkfastals.core.arrays import SideArray
-from sparkfastals.engines.base import ITEMS, USERS, Engine, Transform
+from sparkfastals.engines.base import ITEMS, SIDES, USERS, Engine, Transform
+from sparkfastals.engines.lockstep import together
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Chain, Standardization
 from sparkfastals.kernels.layout import padded_width
@@ -47,7 +49,8 @@ def problem_on(
     moments, counts = data.moments, data.counts
     task = solver_for(options).counting(moments, recount)
     if task:
-        counts = view.by_row(USERS, task)[0], view.by_row(ITEMS, task)[0]
+        (users,), (items,) = together(*(partial(view.by_row, side, task) for side in SIDES))
+        counts = users, items
     weights = weights_from(counts[USERS], options.power), weights_from(counts[ITEMS], options.power)
     return Problem(
         view, standardization, counts, weights, options, None, moments.mass / moments.count
