@@ -86,10 +86,8 @@ def test_directions_far_fainter_than_the_first_are_still_found():
 def test_entries_that_barely_decide_the_factors_get_a_path_that_settles():
     x, full = barely_enough()
     model = sf.fit(x)
-    path = sf.fit_path(
-        x, holdout=0, lams=np.geomspace(model.training.path[0]["lam"], model.lam, 20)
-    )
-    assert error_in_gaps(model, x, full) < 1.2 * error_in_gaps(path.models[-1], x, full)
+    assert all(point["iterations"] > 1 for point in model.training.path[1:])
+    assert error_in_gaps(model, x, full) < 0.12  # one iteration at each λ leaves 0.14
 
 
 def test_noise_alone_gets_next_to_no_factors():
