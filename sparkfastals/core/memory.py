@@ -55,10 +55,11 @@ def layouts(users: int, items: int, entries: int, tasks: int) -> list[Layout]:
         pairs = rows * max(tasks, others / SHARD_ROWS, entries / _BLOCK_ENTRIES)
         return pairs * -math.expm1(-entries / pairs)
 
-    # The rows that an iteration moves: all that pass the driver, and one task's share of the rest.
+    # The rows that an iteration moves. Tasks share that work, but all wait while a row passes
+    # the driver, and again while it passes the executor's JVM.
     moved: dict[Layout, float] = {
-        (): 3 * (small + large),
-        larger: small * (5 + 2 * min(tasks, DIRECT_SUMS)) + large / tasks,
+        (): 2 * 3 * (small + large),
+        larger: 2 * small * (5 + 2 * min(tasks, DIRECT_SUMS)) + large / tasks,
         both: (routed(small, large) + routed(large, small) + small + large) / tasks,
     }
     return sorted(moved, key=moved.__getitem__)

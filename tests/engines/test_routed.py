@@ -17,7 +17,6 @@ from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
 STORED = ROOT / "tests" / "stored"
-MARKET = 2_000_000, 2_000_000, 10_800_000
 
 
 @pytest.fixture
@@ -142,7 +141,8 @@ def test_a_stored_checkpoint_with_both_sides_in_parts_resumes(tmp_path):
         ((1_000_000, 300_000, 10**7), 2, SIDES),
         ((10_000_000, 300_000, 10**8), 2, (USERS,)),
         ((1_000_000, 1_000_000, 10**9), 2, ()),
-        (MARKET, 2, SIDES),
+        ((2_000_000, 2_000_000, 10**7), 2, SIDES),
+        ((10**7, 10**7, 10**8), 2, SIDES),
     ],
 )
 def test_the_layout_that_moves_the_least_comes_first(shape, tasks, layout):
@@ -163,6 +163,6 @@ def test_connect_on_several_executors_is_refused_without_a_staging_folder(
 ):
     with sf.observed(connect.createDataFrame(table), blocks=1) as data:
         monkeypatch.setattr(data._blocks._cluster.backend, "is_local", False)
-        monkeypatch.setattr(placement.Placement, "has_room", lambda _: False)
+        monkeypatch.delattr(cluster.Cluster, "run")  # so before any job
         with pytest.raises(sf.InputError, match=r"pass between the executors.*staging="):
             sf.fit(data, **QUICK)

@@ -73,14 +73,18 @@ class SparkMatrix:
         self._cluster.close()
 
     def _layout(self, rank: int, dtype: str) -> memory.Layout:
-        """If none has the memory, the one that needs least, which a fit will then refuse."""
+        """If the session can hold none, the refusal is that of the one that needs least."""
+
+        def checked(layout: memory.Layout) -> memory.Layout:
+            bare = BroadcastEngine([self._runner(USERS)], self.shape, (), layout)
+            bare.check_capacity(rank, dtype)
+            return layout
+
         tasks = len(self._cluster.placement.groups())
         for layout in memory.layouts(*self.shape, self.moments.count, tasks):
             with contextlib.suppress(InputError):
-                bare = BroadcastEngine([self._runner(USERS)], self.shape, (), layout)
-                bare.check_capacity(rank, dtype)
-                return layout
-        return SIDES
+                return checked(layout)
+        return checked(SIDES)
 
     def _arrange(self, layout: memory.Layout) -> Ingested:
         held = {side: self._runner(side, memory.SHARD_ROWS) for side in layout}
