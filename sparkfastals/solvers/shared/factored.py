@@ -100,6 +100,7 @@ def reveal_rank(
         after = squared_objective(problem, candidate, lam, shrunk)
         if after <= before * (1 + max(float(np.finfo(problem.dtype).eps), 1e-13)):
             return candidate, after
+        del candidate  # a whole copy of the factors
     return factors, before
 
 
@@ -117,8 +118,9 @@ def _threshold(
     inside = tall.cross(factors.a, pull) / d[:, None]
     moved = tall.times(factors.a, np.eye(len(d)) + (step - safe) * inside / d)
     moved = moved + pull * (safe / weights[:, None]).astype(pull.dtype) / d.astype(pull.dtype)
-    factors, d = balance(problem, replace(factors, a=moved))
+    to_a, to_b, d = problem.balancing(*map(tall.gram, (moved, factors.b), problem.weights))
     shrunk = (d - step * lam)[d > step * lam]
-    factors = factors.leading(len(shrunk))
-    scale = (np.sqrt(shrunk / d[: len(shrunk)]) * tall.column_signs(factors.b)).astype(pull.dtype)
-    return replace(factors, a=factors.a * scale, b=factors.b * scale), shrunk
+    to_a, to_b = (to[:, : len(shrunk)] * np.sqrt(shrunk / d[: len(shrunk)]) for to in (to_a, to_b))
+    signs = tall.column_signs(tall.times(factors.b, to_b))
+    a, b = tall.times(moved, to_a * signs), tall.times(factors.b, to_b * signs)
+    return replace(factors, a=a, b=b), shrunk
