@@ -93,7 +93,7 @@ def test_a_job_that_runs_away_from_home_gets_its_rows_too(any_session, table, ro
     [
         {"lam": "auto"},
         {"lam": "auto", "implicit": True, "alpha": 2, "time_col": "time", "trend": 1.0},
-        {"method": "bayes", "lam": "auto", "max_iter": 2},
+        {"method": "bayes", "lam": "auto", "max_iter": 2, "tol": None},
     ],
     ids=["ratings", "timed events", "bayes"],
 )
@@ -113,7 +113,7 @@ def test_a_warm_start_a_checkpoint_and_the_certificate(spark, table, routed, tmp
     with sf.observed(spark.createDataFrame(table), blocks=1) as data:
         with interrupted("fit", 1):
             sf.fit(data, **options)
-        assert len(list(tmp_path.glob("*part.npz"))) == 3 + 3
+        assert len(list(tmp_path.glob("*.0.checkpoint-part.npz"))) == len(SIDES)
         with watched() as iterations:
             model = sf.fit(data, **options)
         found = sf.certify(model, data)
