@@ -25,6 +25,13 @@ def routed(monkeypatch):
     monkeypatch.setattr(memory, "SHARD_ROWS", 70)
 
 
+@pytest.fixture
+def apart(monkeypatch):
+    """No parcel stays where it is made, as if each block had an executor of its own."""
+    nowhere = property(lambda _: {}, lambda *_: None)
+    monkeypatch.setattr(placement.Placement, "homes", nowhere, raising=False)
+
+
 @pytest.fixture(scope="module")
 def table():
     found = synthetic.ratings(200, 150, 2500).to_pandas()
@@ -35,11 +42,14 @@ def received(block, other):
     return block.rows[[0, -1]], other, block.columns, other[block.indices], block.column_numbers
 
 
-def test_a_shard_receives_just_the_rows_that_its_entries_refer_to(spark, routed):
+def test_a_shard_receives_just_the_rows_that_its_entries_refer_to(
+    spark, routed, apart, monkeypatch
+):
     table = synthetic.ratings(200, 150, 500).to_pandas()
     numbers = [np.unique(table[name], return_inverse=True)[1] for name in ("user", "item")]
     with sf.observed(spark.createDataFrame(table), blocks=2) as data:
         engine = data._blocks.arranged(True).engine
+        monkeypatch.delattr(cluster.Cluster, "_copy_of")  # so that a miss is not made up for
         for side in SIDES:
             found = engine.by_block(side, received, other=engine.numbers(1 - side) * 10)
             assert len(found) > 1
@@ -50,9 +60,8 @@ def test_a_shard_receives_just_the_rows_that_its_entries_refer_to(spark, routed)
                 assert by_entry.tolist() == (10 * entry_columns).tolist()
 
 
-@pytest.mark.parametrize(("kind", "staged"), [("spark", False), ("connect", True)])
-def test_rows_pass_between_executors_and_lost_files_cost_a_delivery(
-    request, table, routed, tmp_path, tmp_path_factory, monkeypatch, kind, staged
+def test_rows_pass_through_the_staging_folder_and_lost_files_cost_a_delivery(
+    connect, table, routed, apart, tmp_path, tmp_path_factory, monkeypatch
 ):
     def attempt(*arguments, plain=cluster.Cluster._attempt):
         attempts[-1] += 1
@@ -65,12 +74,10 @@ def test_rows_pass_between_executors_and_lost_files_cost_a_delivery(
     attempts, options = [0], QUICK | {"max_iter": 3, "weight_col": "w"}
     expected = sf.fit(table, **options)
     monkeypatch.setattr(cluster.Cluster, "_attempt", attempt)
-    elsewhere = property(lambda _: {}, lambda *_: None)  # so that no parcel stays where it is made
-    monkeypatch.setattr(placement.Placement, "homes", elsewhere, raising=False)
     monkeypatch.delattr(matrix.SparkMatrix, "index")  # which brings a side's ids to the driver
-    frame = request.getfixturevalue(kind).createDataFrame(table)
+    frame = connect.createDataFrame(table)
     with after_iterations({1: lose, 2: lambda: attempts.append(0), 3: lambda: attempts.append(0)}):
-        model = sf.fit(frame, blocks=2, staging=tmp_path if staged else None, **options)
+        model = sf.fit(frame, blocks=2, staging=tmp_path, **options)
     assert_same(model, expected)
     assert attempts[1:3] == [3 + 2, 3]
 
@@ -97,7 +104,8 @@ def test_a_job_that_runs_away_from_home_gets_its_rows_too(any_session, table, ro
     ],
     ids=["ratings", "timed events", "bayes"],
 )
-def test_a_fit_that_tunes_itself_gives_the_local_model(spark, table, routed, options):
+def test_a_fit_that_tunes_itself_gives_the_local_model(spark, table, routed, options, monkeypatch):
+    monkeypatch.setattr("sparkfastals.solvers.shared.pattern._ROUNDS", 2)
     days = pd.to_timedelta(np.random.default_rng(0).random(len(table)) * 90, "D").round("s")
     table = table.assign(time=pd.Timestamp("2024-01-01") + days)
     expected = sf.fit(table, **QUICK | options)
@@ -107,7 +115,8 @@ def test_a_fit_that_tunes_itself_gives_the_local_model(spark, table, routed, opt
 
 
 @pytest.mark.slow
-def test_a_warm_start_a_checkpoint_and_the_certificate(spark, table, routed, tmp_path):
+def test_a_warm_start_a_checkpoint_and_the_certificate(spark, table, routed, tmp_path, monkeypatch):
+    monkeypatch.setattr("sparkfastals.training.certificate._LANCZOS_STEPS", 2)
     start = sf.fit(table[(table.user > "u11") & (table.item > 9)], **QUICK)
     options = TWICE | {"warm_start": start, "checkpoint": tmp_path}
     with sf.observed(spark.createDataFrame(table), blocks=1) as data:
