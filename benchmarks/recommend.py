@@ -1,8 +1,11 @@
 """Top 10 for all users, and for one (pip install implicit faiss-cpu).
 
     python -m benchmarks.recommend [all] [one] [similar] [spark] [als]
+    python -m benchmarks.recommend market [--set market4] [--steps NAME ...]
 
-The models are fitted on first use, and kept beside the synthetic data.
+The models are fitted on first use, and kept beside the synthetic data. `market` uses a model with
+both sides in parts in every way, with Spark's default memory, and gives the peaks of the memory
+that the driver's Python and a worker have of their own.
 """
 
 import argparse
@@ -21,7 +24,9 @@ import sparkfastals as sf
 from benchmarks import common
 from benchmarks.common import CORES, print_table, timed
 from benchmarks.real import split
+from benchmarks.scale_out import DEFAULTS, own_memory
 from sparkfastals.cli.main import cli
+from sparkfastals.ml import SoftImputeALSModel
 from sparkfastals.model.parted import PART_BYTES
 from sparkfastals.scoring.spark.recommend import recommend_frame
 from tests.parts import in_parts
@@ -38,6 +43,7 @@ FITS = {
     "random": EVENTS | {"alpha": 10, "lam": 10, "max_iter": 2},
     "random-256": EVENTS | {"alpha": 10, "lam": 10, "max_iter": 2, "rank": 256},
 }
+MARKET_FIT = "--rank", "32", "--lambda", "4", "--max-iter", "3"
 
 
 def prepared(name):
@@ -214,11 +220,55 @@ def als(_):
         yield {"10m on Spark": name, "Seconds": f"{took:.2f}", "Faster by": f"{best / took:.1f}×"}
 
 
+def market_steps(session, name, scratch):
+    """By name. The Estimator's model is loaded from what it saved, so that only Spark reads it."""
+    train, test = (str(common.folder_of(name) / f"{part}.parquet") for part in ("train", "test"))
+    model, saved = str(common.DATA / "lists" / name / "model"), f"{scratch}/saved"
+    out = "--out", f"{scratch}/out.parquet"
+    items = pq.ParquetFile(train).read_row_group(0)["item"][:100].to_pylist()
+
+    def run(*line):
+        cli([*line, "--master", f"local[{CORES}]", "--collect", "never"], standalone_mode=False)
+
+    def discard(use):
+        use(SoftImputeALSModel.load(saved)).write.format("noop").mode("append").save()
+
+    seen, pairs = session.read.parquet(train), session.read.parquet(test)
+    return {
+        "fit": partial(run, "fit", train, "--out", model, *MARKET_FIT),
+        "predict": partial(run, "predict", model, test, *out),
+        "evaluate": partial(run, "evaluate", model, test),
+        "evaluate-lists": partial(run, "evaluate", model, test, "--exclude", train),
+        "recommend": partial(run, "recommend", model, "--exclude", train, *out),
+        "similar": partial(run, "similar", model, *(f"--item={item}" for item in items), *out),
+        "save": lambda: SoftImputeALSModel(model).save(saved),
+        "transform": partial(discard, lambda als: als.transform(pairs)),
+        "userFactors": partial(discard, lambda als: als.userFactors),
+        "recommendForUserSubset": partial(
+            discard, lambda als: als.recommendForUserSubset(pairs.limit(1000), TOP, exclude=seen)
+        ),
+    }
+
+
+def market(arguments):
+    with common.spark_session(DEFAULTS) as session, tempfile.TemporaryDirectory() as scratch:
+        steps = market_steps(session, arguments.set, scratch)
+        for name in arguments.steps or steps:
+            with own_memory() as peaks:
+                row = {arguments.set: name, "Seconds": f"{timed(steps[name])[0]:.1f}"}
+            row |= {f"{who.title()}, MB": f"{size / 1e6:.0f}" for who, size in peaks.items()}
+            print(row, flush=True)
+            yield row
+
+
 def main():
     parts = {"all": every_user, "one": one_user, "similar": similar, "spark": spark, "als": als}
+    parts["market"] = market
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--data", nargs="+", choices=list(FITS), default=list(FITS))
+    parser.add_argument("--set", default="market", help="for market")
+    parser.add_argument("--steps", nargs="+", help="of market; all but fit need an earlier fit")
     arguments = parser.parse_args()
     print(common.machine())
     for name in arguments.parts:
