@@ -5,8 +5,9 @@ files that Spark is to keep, and the sums over the shards. A task may run anywhe
 where a file is absent, it only says so.
 """
 
+import functools
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -185,21 +186,22 @@ def _dense(term: Any) -> np.ndarray:
     return total
 
 
-def messages(found: Iterable[Record], key: bytes | None) -> list[Message]:
-    """In order, with each slice of the sums added up in the order of the shards."""
-    result: list[Message] = []
+def messages(found: Iterable[Record], key: bytes | None, order: Callable = iter) -> list[Message]:
+    """Sorted, with each slice of the sums added up as it comes, or in the order that is given."""
+    result: dict[tuple, Message] = {}
     every = (
         Message(tag, block, int(name), restore(content, key))
         for tag, block, name, content in wire_format.assembled(found)
     )
-    for message in sorted(every, key=lambda message: message[:3]):
-        if message.tag == SUM and result and result[-1][:2] == message[:2]:
-            add(result[-1].value.values, message.value.values)
-            result[-1].value.shards.extend(message.value.shards)
-        else:
-            result.append(message)
-    return result
+    for message in order(every):
+        first = result.setdefault(message[: 2 if message.tag == SUM else 3], message)
+        if message.tag == SUM and first is not message:
+            add(first.value.values, message.value.values)
+            first.value.shards.extend(message.value.shards)
+    return [result[place] for place in sorted(result)]
 
 
 def merge(key: bytes | None, sent: Iterable[Record]) -> Iterator[Record]:
-    return (record for message in messages(sent, key) for record in message.split(key))
+    """A shuffle brings the sums in any order, which would change their rounding."""
+    by_shard = functools.partial(sorted, key=lambda message: message.shard)
+    return (record for message in messages(sent, key, by_shard) for record in message.split(key))
