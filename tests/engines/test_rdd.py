@@ -140,6 +140,21 @@ def test_an_iteration_takes_two_jobs_and_lengthens_no_lineage(spark, frame, monk
     assert np.diff(sizes, axis=0).tolist() == [[2, 0]] * 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"implicit": True, "time_col": "time"}])
+def test_a_fit_that_tunes_itself_takes_at_most_fifty_jobs(spark, options):
+    table = ratings(1500, 300, 60_000).to_pandas()
+    table["time"] = pd.to_datetime(np.arange(len(table)) * 7919 % 20_000, unit="h")
+    table["rating"] = table.rating.abs() + 1
+    context, group = spark.sparkContext, uuid.uuid4().hex
+    frame = spark.createDataFrame(table)
+    context.setJobGroup(group, "counted")
+    model = sf.fit(frame, rank=8, blocks=2, collect="never", **options)
+    context.setLocalProperty("spark.jobGroup.id", None)
+    assert model.training.engine == "spark"
+    assert 10 < len(context.statusTracker().getJobIdsForGroup(group)) <= 50
+
+
 def test_a_changing_frame_gives_x_and_its_transpose_the_same_entries(spark):
     def draw(batches):
         for batch in batches:
