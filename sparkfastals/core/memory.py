@@ -35,6 +35,7 @@ class Needs:
     solving: int  # each Python worker while it iterates, without its interpreter
     collect: int  # the result of one job, which spark.driver.maxResultSize caps
     stored: int = 0  # the sides that stay on the executors: files, summed over all of them
+    routed: int = 0  # the files of the rows that a half-step routes, at the most, for each entry
 
     @property
     def worker(self) -> int:
@@ -72,7 +73,7 @@ def needs(users: int, items: int, rank: int, dtype: str = "float32", layout: Lay
     stored = _STORED_COPIES * row + _ROW_BYTES
     if len(layout) == 2:
         received = min(large, _BLOCK_ENTRIES) * row
-        return Needs(0, 0, shard + received, 0, (small + large) * stored)
+        return Needs(0, 0, shard + received, 0, (small + large) * stored, routed=row)
     if layout:
         return Needs(
             factors=small * row,

@@ -16,7 +16,8 @@ A solver calls `by_row` or `by_block`, which give a task its arguments by name::
 
     (totals,) = engine.by_row(USERS, shifted_totals, {"bias": user_bias}, scale=2.0)
 
-Each array in the dictionary is cut to the block's rows, and the keywords are passed whole.
+Each array in the dictionary is cut to the block's rows. The keywords are passed whole, but one of
+the other side's arrays may be cut to the rows that the block refers to: its indices follow suit.
 """
 
 from abc import ABC, abstractmethod
@@ -71,8 +72,7 @@ class Block:
 
     @property
     def place(self) -> Place:
-        indices = self.indices if self.columns is None else self.column_numbers
-        return Place(self.indptr, indices, self.rows, self.first_column, self.side == ITEMS)
+        return Place(self.indptr, self.indices, self.rows, self.column_numbers, self.side == ITEMS)
 
     def row_totals(self, numbers: np.ndarray) -> np.ndarray:
         """For each row, the sum of a number of each of its entries, in float64."""

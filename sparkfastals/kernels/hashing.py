@@ -31,16 +31,16 @@ class Place(NamedTuple):
     """Where a block's entries lie in X."""
 
     indptr: Array
-    indices: Array
+    indices: Array  # as in the block: places in the other side's arrays
     rows: Array
-    first_column: int
+    columns: Array  # the number of each entry's
     transposed: bool
 
 
 @inline
 def cell_hash(place: Place, i: int, entry: int, seed: int) -> int:
     """A hash of the cell that is the same whether it is reached through X or Xᵀ."""
-    row, column = uint64(place.rows[i]), uint64(place.indices[entry]) + uint64(place.first_column)
+    row, column = uint64(place.rows[i]), uint64(place.columns[entry])
     user, item = (column, row) if place.transposed else (row, column)
     return mix(((user << uint64(32)) | item) + mix(uint64(seed) + uint64(0x9E3779B97F4A7C15)))
 

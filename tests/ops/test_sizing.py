@@ -50,6 +50,11 @@ def test_a_side_on_the_executors_costs_files_and_no_memory(items):
     assert many.scratch > 10**8 * 64 * 4
 
 
+def test_routed_rows_count_among_the_scratch_files():
+    few, many = (Workload(10**8, 10**8, 64, "float32", True, n) for n in (10**8, 2 * 10**8))
+    assert many.scratch - few.scratch > 10**8 * 2 * 64 * 4  # in the shuffle, and in the cache
+
+
 @pytest.mark.parametrize(
     ("job", "distributed"),
     [

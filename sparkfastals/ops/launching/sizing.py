@@ -41,13 +41,13 @@ class Workload:
     @property
     def mapped(self) -> int:
         """The bytes of the files that all executors together go through in an iteration."""
-        return self.entries * _BLOCK_BYTES[self.dtype] + self.needs.stored
+        return self.entries * (_BLOCK_BYTES[self.dtype] + self.needs.routed) + self.needs.stored
 
     @property
     def scratch(self) -> int:
         """The bytes on all executors' disks together."""
         copies = self.entries * _RAW_BYTES + 2 * self.needs.stored  # that Spark keeps
-        return self.mapped + copies + self.entries * _SHUFFLE_BYTES
+        return self.mapped + copies + self.entries * (_SHUFFLE_BYTES + self.needs.routed)
 
     def __str__(self) -> str:
         return f"{self.users:,} users and {self.items:,} items at rank {self.rank} in {self.dtype}"
