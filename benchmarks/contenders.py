@@ -29,7 +29,7 @@ class Ours:
     def run(self, data, rank, iterations, lam, session=None):
         def fit():
             source = data.train if session is None else session.read.parquet(data.path)
-            return sf.fit(source, rank=rank, lam=lam, max_iter=iterations, tol=0)
+            return sf.fit(source, rank=rank, lam=lam, max_iter=iterations, tol=0, collect="never")
 
         seconds, model = timed(fit)
         return seconds, data.score(model)

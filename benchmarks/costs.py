@@ -1,8 +1,9 @@
 """sparkfastals against SciPy and against itself: kernel, cores, λ search, skew and start-up.
 
-python -m benchmarks.costs [kernel] [cores] [auto] [skew] [start]
+python -m benchmarks.costs [kernel] [cores] [auto] [auto_on_spark] [skew] [start]
 """
 
+import functools
 import os
 import statistics
 import subprocess
@@ -15,7 +16,7 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 import sparkfastals as sf
-from benchmarks.common import Dataset, machine, real_data, timed
+from benchmarks.common import Dataset, machine, real_data, spark_session, timed
 from sparkfastals.kernels.bundles import Csr, Operand
 from sparkfastals.solvers.shared.residuals import pulls
 
@@ -23,8 +24,13 @@ RANK = 32
 
 
 def alternate(first, second, repeats):
-    """The median seconds of two functions run in turn, so that both meet the same noise."""
+    """As `in_turn`, after a run of each to warm up."""
     first(), second()
+    return in_turn(first, second, repeats)
+
+
+def in_turn(first, second, repeats):
+    """The median seconds of two functions run in turn, so that both meet the same noise."""
     pairs = [(timed(first)[0], timed(second)[0]) for _ in range(repeats)]
     return map(statistics.median, zip(*pairs, strict=True))
 
@@ -74,20 +80,34 @@ def skew():
         speed_up(f"One {name} with a million of 4 million entries", table)
 
 
+def search_cost(name, data, fit, repeats):
+    model = fit("auto")
+    plain = fit(model.lam)
+    searching, given = in_turn(lambda: fit("auto"), lambda: fit(model.lam), repeats)
+    print(
+        f'{name}: lam="auto" {searching:.2f} s (λ {model.lam:.3g}, RMSE {data.score(model):.4f}), '
+        f"one fit at that λ {given:.2f} s (RMSE {data.score(plain):.4f}): "
+        f"{searching / given:.2f}×",
+        flush=True,
+    )
+
+
 def auto():
     for name in ("ml-1m", "10m"):
         data = Dataset.load(name)
-        model = sf.fit(data.train, rank=RANK)
-        searching, given = alternate(
-            lambda data=data: sf.fit(data.train, rank=RANK),
-            lambda data=data, model=model: sf.fit(data.train, rank=RANK, lam=model.lam),
-            2,
-        )
-        print(
-            f'{name}: lam="auto" {searching:.2f} s (λ {model.lam:.3g}, '
-            f"RMSE {data.score(model):.4f}), one fit at that λ {given:.2f} s: "
-            f"{searching / given:.1f}×"
-        )
+        search_cost(name, data, functools.partial(fit_at, data.train), 2)
+
+
+def auto_on_spark():
+    with spark_session() as session:
+        for name in ("ml-1m", "10m"):
+            data = Dataset.load(name)
+            frame = session.read.parquet(data.path)
+            search_cost(f"{name} on Spark", data, functools.partial(fit_at, frame), 1)
+
+
+def fit_at(source, lam):
+    return sf.fit(source, rank=RANK, lam=lam, collect="never")
 
 
 def start():
@@ -106,6 +126,6 @@ def start():
 
 if __name__ == "__main__":
     print(machine())
-    parts = {part.__name__: part for part in (kernel, cores, auto, skew, start)}
+    parts = {part.__name__: part for part in (kernel, cores, auto, auto_on_spark, skew, start)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -1,10 +1,12 @@
 """Time to each peer's accuracy: sparkfastals beside cmfrec, LIBMF and Spark's ALS, in one run.
 
     python -m benchmarks.peers [--data ml-1m 10m] [--ranks 8 32 64] [--only local spark connect]
+                               [--peers cmfrec LIBMF]
 
 Each peer runs its usual number of iterations at the settings in settings.json (see tune.py).
 sparkfastals then runs the fewest iterations that give a test RMSE as low, and on RDDs also as many
 as Spark's ALS. In process the clock starts at the loaded entries, and on Spark at the Parquet file.
+The entries stay on Spark's executors, however few they are.
 """
 
 import argparse
@@ -20,6 +22,7 @@ from benchmarks.tune import SETTINGS, add_scope
 from tests import connect_server
 
 MOST_ITERATIONS = 20
+IN_PROCESS = {peer.name: peer for peer in (Cmfrec(), Libmf())}
 
 
 class Race:
@@ -68,7 +71,7 @@ class Race:
 
         curve = [self.run(Ours(), k, self.repeats) for k in (2, 3, 4, 6, 10)]
         self.points["sparkfastals, in process"] = curve
-        for peer in (Cmfrec(), Libmf()):
+        for peer in IN_PROCESS.values():
             if peer.name in self.points:
                 early = [self.run(peer, peer.iterations * k // 10) for k in (3, 6)]
                 self.points[peer.name][:0] = early
@@ -83,9 +86,9 @@ class Race:
         figure.savefig(path, dpi=100)
 
 
-def in_process(races):
+def in_process(races, names):
     for race in races:
-        for peer in (Cmfrec(), Libmf()):
+        for peer in map(IN_PROCESS.get, names):
             yield race.against(peer, race.run(peer, peer.iterations, race.repeats), "in process")
 
 
@@ -116,6 +119,9 @@ def main():
     add_scope(parser)
     engines = ["local", "spark", "connect"]
     parser.add_argument("--only", nargs="+", choices=engines, default=engines)
+    parser.add_argument(
+        "--peers", nargs="+", choices=IN_PROCESS, default=IN_PROCESS, help="of those in process"
+    )
     parser.add_argument("--repeats", type=int, default=3, help="Spark's ALS runs once")
     parser.add_argument("--plot", metavar="PNG", help="draw RMSE against time for 10m at rank 32")
     arguments = parser.parse_args()
@@ -125,7 +131,7 @@ def main():
         rules = settings[name], arguments.repeats
         races += [Race(name, data, rank, *rules) for rank in arguments.ranks]
     if "local" in arguments.only:
-        rows += in_process(races)
+        rows += in_process(races, arguments.peers)
     if {"spark", "connect"} & set(arguments.only):
         rows += on_spark(races, arguments.only)
     print(f"\n{common.machine()}\n")

@@ -5,36 +5,27 @@ accurate as converged ones, and need only take in the entries that were held out
 """
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from sparkfastals.core.distributed import summed
 from sparkfastals.engines.base import ITEMS, USERS
-from sparkfastals.engines.lockstep import together
 from sparkfastals.linalg import tall
 from sparkfastals.solvers.shared import residuals
 from sparkfastals.solvers.shared.base import Run, Solver
-from sparkfastals.solvers.shared.problem import Factors
-from sparkfastals.training.holdout import Holdout
+from sparkfastals.solvers.shared.problem import Factors, Problem
 
 RATIO = 0.8  # from one λ to the next
 LEAST_RANK = 5  # fewer directions take too long to find their places
-_START = 1.2  # times the norm of the noise; the best λ for ratings is 0.4 to 0.9 times that norm
+_START = 1.25  # times the norm of the noise; the best λ for ratings is 0.4 to 0.9 times that norm
 _FAINT = 0.012  # at the start, the least curvature of a user's loss in any direction, over λ
 
 
-def start(held: Holdout) -> tuple[Factors, float]:
+def start(problem: Problem) -> tuple[Factors, float]:
     """The biases, and a λ just above what λ_max would be if all that they leave were noise."""
-    problem = held.problem
     biases = residuals.refit_biases(problem, problem.zeros())
     users, items = map(summed, (_loads, _loads), problem.counts, problem.weights)
-    # The entries that were fitted leave a little less than is noise, and a gross error among the
-    # others would leave far more.
-    seen, unseen = together(
-        *(partial(residuals.squares, e, biases) for e in (problem.data, held.entries))
-    )
-    variance = min(1.5 * seen / problem.entries, unseen / held.mass) * problem.mean_weight
+    variance = residuals.squares(problem.data, biases) / problem.entries * problem.mean_weight
     # The norm of a random matrix is about the length of a row plus that of a column.
     lengths = np.sqrt(variance * users.value * items.value[::-1]) / problem.entries
     return biases, _START * float(lengths.sum())
@@ -61,4 +52,4 @@ def ending(rank: int) -> tuple[float, int]:
 
     Under a low rank limit no new directions lag behind λ, but those that there are turn slowly.
     """
-    return (1.17, 2) if rank >= 32 else (1.07, 4)
+    return (1.15, 2) if rank >= 32 else (1.07, 4)

@@ -56,7 +56,7 @@ def tune(data: Ingested, options: FitOptions, monitor: FitMonitor) -> Tuned | No
 def _descend(held: Holdout, monitor: FitMonitor) -> Tuned:
     problem, search = held.problem, Search(monitor, "error", held.error, min)
     method, points, options = solver_for(problem.options), search.points, problem.options
-    glided = _glide(held, search, monitor)
+    glided = _glide(problem, search, monitor)
     stepwise = problem.rank_limit if options.concave else 0
     if not glided:
         _settle(problem, search, monitor, stepwise)
@@ -74,10 +74,9 @@ def _descend(held: Holdout, monitor: FitMonitor) -> Tuned:
     return Tuned(lam * lag, search.factors["best"], path, iterations=iterations)
 
 
-def _glide(held: Holdout, search: Search, monitor: FitMonitor) -> bool:
+def _glide(problem: Problem, search: Search, monitor: FitMonitor) -> bool:
     """Take one iteration at each λ. False if the solver cannot keep pace, or has not."""
-    problem, options, points = held.problem, held.problem.options, search.points
-    method = solver_for(options)
+    method, options, points = solver_for(problem.options), problem.options, search.points
 
     def add(lam: float, last: Factors, first_lam: float) -> None:
         run = gliding.step(method(problem, lam), last, first_lam)
@@ -86,7 +85,7 @@ def _glide(held: Holdout, search: Search, monitor: FitMonitor) -> bool:
 
     quick = method.keeps_pace and options.accelerate and not options.nonnegative
     if not points and quick and options.rank >= gliding.LEAST_RANK:
-        biases, top = gliding.start(held)
+        biases, top = gliding.start(problem)
         if top:
             add(top, biases, top)
     if not (points and points[0]["iterations"]):  # a path that settles takes none at λ_max

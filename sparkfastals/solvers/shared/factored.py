@@ -94,7 +94,7 @@ def reveal_rank(
     if long_step:
         users, items = map(tall.column_squares, (factors.a, factors.b), problem.counts)
         newton = float(np.min(problem.entries * d * d / (users * items)))
-        steps = [step for step in (newton, newton / 4) if step > safe] + steps
+        steps = [step for step in (newton, newton / 4, newton / 16) if step > safe] + steps
     for step in steps:
         candidate, shrunk = _threshold(problem, factors, d, pull, lam, step, safe)
         after = squared_objective(problem, candidate, lam, shrunk)
