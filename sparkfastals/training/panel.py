@@ -12,7 +12,7 @@ from sparkfastals.core.arrays import SideArray
 from sparkfastals.core.distributed import by_shard
 from sparkfastals.engines.base import ITEMS, USERS, Block, Engine, Task
 from sparkfastals.engines.summary import Ingested
-from sparkfastals.engines.views import Cells
+from sparkfastals.engines.views import Cells, Until
 from sparkfastals.model.side import Side
 from sparkfastals.scoring.ranker import Ranker
 from sparkfastals.scoring.ranking import MEANS, sums
@@ -23,7 +23,8 @@ Array = np.ndarray
 DEPTH = 20
 MOST_EVENTS = 2_000_000  # of a panel's users, which the driver holds
 _SHARE = 0.2  # of a sampled user's events
-_USERS = 2500  # that are expected to have an event held out
+_USERS = 800, 2500  # that are expected to have an event held out
+_ENOUGH_EVENTS = 20_000  # held out; users who have more between them are fewer
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ class Withheld:
     def of(cls, data: Ingested, seed: int) -> "Withheld":
         users, events = data.shape[USERS], data.moments.count
         usable = users * (1 - (1 - _SHARE) ** (events / users))
-        return cls(seed, max(1, round(usable / _USERS), math.ceil(events / MOST_EVENTS)))
+        panel = np.clip(_ENOUGH_EVENTS * usable / (_SHARE * events), *_USERS)
+        return cls(seed, max(1, round(usable / panel), math.ceil(events / MOST_EVENTS)))
 
     def __call__(self, block: Block) -> Block:
         return block.only(~(Cells(self.seed, 0, _SHARE).marks(block)[0] & self.sampled(block)))
@@ -45,9 +47,9 @@ class Withheld:
     def sampled(self, block: Block) -> Array:
         return of_users(block, lambda users: users % np.uint32(self.stride) == 0)
 
-    def panel(self, data: Engine) -> "Panel":
+    def panel(self, data: Engine, until: Until | None = None) -> "Panel":
         """The sampled users who have events both to learn from and to find."""
-        users, items, out, liked = gathered(data, _events, withheld=self)
+        users, items, out, liked = gathered(data, _events, withheld=self, until=until)
         chosen = np.intersect1d(users[out & liked], users[~out & liked])
         return Panel.of(data, chosen, users, items, ~out, out & liked)
 
@@ -98,17 +100,19 @@ def of_users(block: Block, test: Callable[[Array], Array]) -> Array:
     """Which entries are of users whose numbers pass the test."""
     if block.side == USERS:
         return np.repeat(test(block.rows), np.diff(block.indptr))
-    return test(block.indices + np.uint32(block.first_column))
+    return test(block.column_numbers)
 
 
 def cells(block: Block) -> tuple[Array, Array]:
     """The user and the item of each entry, in a block of a side that `by_block` can take."""
-    rows, columns = np.repeat(block.rows, np.diff(block.indptr)), block.indices.astype(np.int32)
+    rows = np.repeat(block.rows, np.diff(block.indptr))
+    columns = block.column_numbers.astype(np.int32)
     return (rows, columns) if block.side == USERS else (columns, rows)
 
 
-def _events(block: Block, withheld: Withheld) -> tuple[Array, ...]:
+def _events(block: Block, withheld: Withheld, until: Until | None) -> tuple[Array, ...]:
     block = block.only(withheld.sampled(block))
+    block = until(block) if until else block
     return *cells(block), Cells(withheld.seed, 0, _SHARE).marks(block)[0], block.values > 0
 
 

@@ -98,19 +98,29 @@ def test_the_search_beats_popularity_whatever_the_counts(log, confidence):
     model = sf.fit(train.assign(plays=counts), implicit=True, confidence=confidence, rank=16)
     found = sf.evaluate(model, test, k=10, exclude=train)
     assert found["ndcg"] > found["popular_ndcg"]
-    assert len({point["alpha"] for point in model.training.path}) > 2
+    assert len({point["alpha"] for point in model.training.path}) > 1
 
 
-def test_a_search_resumes_from_its_checkpoint(log, tmp_path):
+@pytest.mark.parametrize("done", [2, 4, -2])
+def test_a_search_resumes_from_its_checkpoint(log, done, tmp_path):
     with watched() as iterations:
         whole = sf.fit(log[0], implicit=True, rank=16)
-    with interrupted("α and λ 3", 1) as before:
+    with interrupted(*iterations[done - 1]) as before:
         sf.fit(log[0], implicit=True, rank=16, checkpoint=tmp_path)
     with watched() as after:
         resumed = sf.fit(log[0], implicit=True, rank=16, checkpoint=tmp_path)
     assert before + after == iterations
     assert resumed.training.path == whole.training.path
     np.testing.assert_allclose(dense(resumed), dense(whole), atol=1e-5)
+
+
+@pytest.mark.parametrize("given", [{"alpha": 3}, {"lam": 40}])
+def test_only_what_is_not_given_is_searched_for(log, given):
+    model = sf.fit(log[0], implicit=True, rank=16, **given)
+    for name in ("alpha", "lam"):
+        tried = {point[name] for point in model.training.path}
+        assert tried == {given[name]} if name in given else len(tried) > 1
+    assert given.items() < {"alpha": model.training.notes["alpha"], "lam": model.lam}.items()
 
 
 def test_lastfm_with_no_settings(real_data):

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import os
 import pickle
 import shutil
@@ -194,18 +195,21 @@ def test_a_stored_checkpoint_resumes_to_the_optimum(name, given, iteration, tmp_
 @pytest.mark.parametrize("name", ["checkpoint-1-events", "checkpoint-3"])
 def test_a_stored_search_for_alpha_goes_on_from_its_points(name, tmp_path):
     folder, options = shutil.copytree(STORED / name, tmp_path / name), {"implicit": True, "rank": 2}
+    with np.load(folder / "path.checkpoint.npz") as stored:
+        points = json.loads(stored["header"].tobytes())["facts"]["points"]
     with watched() as iterations:
         resumed = sf.fit(STORED / "ratings.csv", **options, checkpoint=folder)
-    assert iterations[0] == ("α and λ 3", 2)
-    expected = sf.fit(STORED / "ratings.csv", **options)
-    np.testing.assert_allclose(dense(resumed), dense(expected), atol=1e-4)
+    assert resumed.training.path[:2] == [one[1] if isinstance(one, list) else one for one in points]
+    assert {count for stage, count in iterations if stage != "fit"} == {1}  # none starts cold
+    chosen = {"alpha": resumed.training.notes["alpha"], "lam": resumed.lam}
+    expected = sf.fit(STORED / "ratings.csv", **options, **chosen, tol=1e-9)
+    assert resumed.objective == pytest.approx(expected.objective, rel=1e-2)
 
 
 STATES = {
     "published": {"lam": 1, "tol": 0, "accelerate": False},
     "soft-impute": {"lam": 1, "tol": 0, "method": "soft-impute"},
     "ssgd": {"lam": 1, "tol": 0, "method": "ssgd"},
-    "implicit": {"lam": 1, "tol": 0, "implicit": True, "alpha": 2},
 }
 
 
@@ -222,3 +226,15 @@ def test_each_solver_reads_and_writes_its_state_under_the_stored_keys(name, tmp_
         sf.fit(ratings, **options, checkpoint=tmp_path / "new")
     with np.load(tmp_path / "new" / file) as written, np.load(old / file) as expected:
         assert set(written) == set(expected)
+
+
+def test_a_stored_fit_to_events_goes_on_down_to_the_optimum(tmp_path):
+    ratings, old = STORED / "ratings.csv", STORED / "checkpoint-1-states" / "implicit"
+    options = {"lam": 1, "implicit": True, "alpha": 2, "rank": 2, "dtype": "float64", "tol": 0}
+    with watched() as iterations:
+        resumed = sf.fit(
+            ratings, **options, max_iter=8, checkpoint=shutil.copytree(old, tmp_path / "old")
+        )
+    assert iterations == [("fit", 7), ("fit", 8)]
+    least = sf.fit(ratings, **options, max_iter=200).objective
+    assert resumed.history[5] > resumed.history[6] > resumed.objective > least

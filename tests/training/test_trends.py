@@ -11,6 +11,7 @@ from sparkfastals.core import memory, synthetic
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.kernels.ranks import count_ahead
 from sparkfastals.model.data import blend_in
+from sparkfastals.solvers.implicit import ImplicitAls
 from sparkfastals.training.trends import backtest
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
@@ -51,7 +52,6 @@ def test_lists_beat_the_fit_without_times_and_both_simple_lists(log, model):
     plain = sf.fit(train[["user", "item"]], implicit=True, rank=16)
     assert facts["ndcg"] > 1.15 * sf.evaluate(plain, test, exclude=train)["ndcg"]
     assert facts["ndcg"] > facts["trending_ndcg"] > 1.15 * facts["popular_ndcg"]
-    assert np.array_equal(model.items.factors, plain.items.factors)
 
 
 def test_scales_and_biases_follow_the_faded_counts(log, model):
@@ -75,11 +75,40 @@ def test_lists_agree_with_predictions_and_a_stranger_gets_what_is_trending(log, 
 def test_times_with_no_trend_change_nothing(log, capsys):
     shuffled = log[0].drop_duplicates(["user", "item"])
     shuffled = shuffled.assign(time=np.random.default_rng(0).permutation(shuffled.time))
-    timed = sf.fit(shuffled, **TIMED)
-    assert "no trend" in capsys.readouterr().err
-    plain = sf.fit(shuffled, implicit=True, rank=16)
+    assert blend_in(sf.fit(shuffled, **TIMED)) is None
+    assert capsys.readouterr().err.count("no trend") == 1
+    timed, plain = (sf.fit(shuffled, **FIXED | {"time_col": name}) for name in ("time", None))
     assert "pass time_col='time'" in capsys.readouterr().err
     assert timed.recommend([1, 2, -1], min_count=1) == plain.recommend([1, 2, -1], min_count=1)
+
+
+def test_the_backtest_judges_no_fit_on_events_that_it_has_seen(log, monkeypatch):
+    """The search's fit starts the backtest, so the search may not see the windows either."""
+    fitted, step, trial = [], ImplicitAls.step, backtest.Trial
+
+    def noting_step(solver, *arguments):
+        fitted.append(solver.problem.entries)
+        return step(solver, *arguments)
+
+    def noting_trial(panel, factors, counts):
+        judged.append((max(fitted), counts.values[:, 0].sum()))
+        return trial(panel, factors, counts)
+
+    judged = []
+    monkeypatch.setattr(ImplicitAls, "step", noting_step)
+    monkeypatch.setattr(backtest, "Trial", noting_trial)
+    sf.fit(log[0], **TIMED)
+    assert len(judged) == 5
+    assert all(seen <= past for seen, past in judged)
+    assert all(seen == past for seen, past in judged[1:])
+
+
+def test_a_log_whose_windows_hold_most_of_it_is_searched_whole(log, recwarn):
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(log[0].index * 3 // len(log[0]), "D")
+    timed, plain = (
+        sf.fit(log[0].assign(time=days), **TIMED | {"time_col": name}) for name in ("time", None)
+    )
+    assert timed.training.path == plain.training.path != []
 
 
 def test_stray_times_change_little_and_are_named(log, model):
@@ -228,9 +257,9 @@ def test_spark_chooses_the_same_with_either_side_distributed(
     here = sf.fit(train, implicit=True, time_col="time", max_iter=1, **same)
     sides, choose = [], backtest._panels
 
-    def noting(data: Ingested):
+    def noting(data: Ingested, edges):
         sides.append(data.engine.distributed_side)
-        return choose(data)
+        return choose(data, edges)
 
     monkeypatch.setattr(backtest, "_panels", noting)
     train.to_parquet(tmp_path / "log.parquet", coerce_timestamps="us")

@@ -14,12 +14,14 @@ import numpy as np
 
 from sparkfastals.core.times import Timeline, duration
 from sparkfastals.engines.base import USERS, Block
+from sparkfastals.engines.lockstep import together
 from sparkfastals.engines.summary import Ingested
 from sparkfastals.engines.views import Until
 from sparkfastals.options import FitOptions
 from sparkfastals.scoring.fading import faded
 from sparkfastals.solvers.implicit import ImplicitAls
 from sparkfastals.solvers.shared.prepare import prepare
+from sparkfastals.solvers.shared.problem import Factors, Problem
 from sparkfastals.training.monitor import FitMonitor
 from sparkfastals.training.panel import MOST_EVENTS, Panel, cells, gathered, of_users
 from sparkfastals.training.search import climb
@@ -32,6 +34,7 @@ _SHARES, _FEWEST_ROWS = (0.01, 0.05), 400  # of a window: the lesser share, if i
 _WINDOWS, _ENOUGH_ROWS = (2, 5), 20_000  # as few windows as have so many rows between them
 _MOST_PAIRS, _MOST_USERS = 6000, 2000  # of a window's panel
 _ITERATIONS = 6  # in all: one for each window but the first
+_LEAST_PAST = 0.7  # of the rows, for α and λ to be chosen without the windows
 _EARLIER = 0.7  # how much a window counts, beside the one after it
 _HALF_LIVES = 4.0 ** -np.arange(1, 8)  # as shares of the log's span
 _POWERS = (0.0, 1 / 3, 2 / 3, 1.0)
@@ -45,59 +48,78 @@ def windows(timeline: Timeline, pairs: int) -> list[float]:
     return sorted({timeline.end, *(timeline.before_last(share * (n + 1)) for n in range(count))})
 
 
-def choose_trend(
-    data: Ingested, options: FitOptions, monitor: FitMonitor
-) -> tuple[Choice, Counts] | None:
-    """With today's counts, as a `Blend` takes them. None if the latest events show no trend.
+def before_windows(data: Ingested, options: FitOptions) -> Until | None:
+    """The events whose fit can start a backtest. None without one, or if they are too few."""
+    timeline = data.timeline
+    if timeline is None or options.trend == 0:
+        return None
+    start = windows(timeline, data.moments.count)[0]
+    share = timeline.counts[timeline.latest <= start].sum() / timeline.counts.sum()
+    return Until(start) if share >= _LEAST_PAST else None
 
-    `options` have α and λ as numbers.
+
+def choose_trend(
+    data: Ingested, options: FitOptions, monitor: FitMonitor, factors: Factors | None = None
+) -> tuple[Choice | None, Factors | None]:
+    """The choice, or None if the latest events show no trend, and the last window's factors.
+
+    `options` have α and λ as numbers. `factors` are those of the events `before_windows`.
     """
     timeline = data.timeline
     assert timeline is not None
     half_lives = [math.inf, *(timeline.span * _HALF_LIVES).tolist()]
     if options.half_life != "auto":
         half_lives = [math.inf, *(duration("half_life", options.half_life) * n for n in (16, 4, 1))]
-    trials = list(_trials(data, options, half_lives, monitor))
+    edges, trials = windows(timeline, data.moments.count), []
+    if len(edges) < 2:
+        return None, factors
+    panels, *by_edge = together(
+        lambda: list(_panels(data, edges)),
+        *(functools.partial(faded, data.engine, edge, half_lives, edge) for edge in edges),
+    )
+    for at, panel in panels:
+        counts = Counts.of(data.engine, by_edge[at], half_lives)
+        if not counts.tops.any():
+            continue
+        if at or not factors:
+            with prepare(data, options, Until(edges[at])) as problem:
+                steps = 1 if factors else _ITERATIONS + 1 - len(panels)
+                factors = _advanced(problem, factors, steps, monitor)
+        trials.append(Trial(panel, factors, counts))
+    setting = _chosen(trials, options, len(half_lives))
+    if setting is None:
+        return None, factors
+    columns = [0, setting.half_life, setting.lift_half_life]
+    now = Counts.of(data.engine, by_edge[-1][:, columns], [half_lives[at] for at in columns])
+    return Choice(setting._replace(half_life=1, lift_half_life=2), trials[-1].users, now), factors
+
+
+def _advanced(problem: Problem, warm: Factors | None, steps: int, monitor: FitMonitor) -> Factors:
+    solver = ImplicitAls(problem, float(problem.options.lam))
+    factors = solver.start(warm or problem.zeros(), problem.rank_limit)
+    for iteration in range(steps):
+        factors, objective = solver.step(factors, iteration)
+        monitor.show("trends", [objective])
+    return factors
+
+
+def _chosen(trials: list[Trial], options: FitOptions, half_lives: int) -> Setting | None:
     if not trials:
         return None
-    columns: Sequence[int] = range(len(half_lives))
+    columns: Sequence[int] = range(half_lives)
     if options.half_life == "auto" and not _has_trend(trials):
         if options.trend == "auto":
             return None
         columns = [0]
     weights = WEIGHTS if options.trend == "auto" else [float(options.trend)]
     own = columns if options.half_life == "auto" else columns[-1:]
-    setting = _best(trials, weights, own, columns)
-    taken = [half_lives[at] for at in (0, setting.half_life, setting.lift_half_life)]
-    now = Counts.of(data.engine, faded(data.engine, timeline.end, taken, timeline.end), taken)
-    return Choice(setting._replace(half_life=1, lift_half_life=2), trials[-1].users), now
+    return _best(trials, weights, own, columns)
 
 
-def _trials(
-    data: Ingested, options: FitOptions, half_lives: list[float], monitor: FitMonitor
-) -> Iterator[Trial]:
-    factors, panels = None, list(_panels(data))
-    for start, panel in panels:
-        with prepare(data, options, Until(start)) as problem:
-            if not problem.entries:
-                continue
-            solver = ImplicitAls(problem, float(options.lam))
-            steps = 1 if factors else _ITERATIONS + 1 - len(panels)
-            factors = solver.start(factors or problem.zeros(), problem.rank_limit)
-            for iteration in range(steps):
-                factors, objective = solver.step(factors, iteration)
-                monitor.show("trends", [objective])
-            values = faded(data.engine, start, half_lives, start)
-            yield Trial(panel, factors, Counts.of(data.engine, values, half_lives))
-
-
-def _panels(data: Ingested) -> Iterator[tuple[float, Panel]]:
-    """Each window's start, and a sample of the users who liked something new within it."""
+def _panels(data: Ingested, edges: list[float]) -> Iterator[tuple[int, Panel]]:
+    """Each window's number, and a sample of the users who liked something new within it."""
     engine, timeline = data.engine, data.timeline
     assert timeline is not None
-    edges = windows(timeline, data.moments.count)
-    if len(edges) < 2:
-        return
     rows = timeline.counts[(timeline.latest > edges[0]) & (timeline.latest <= edges[-1])].sum()
     stride = math.ceil(rows / (len(edges) - 1) / (4 * _MOST_PAIRS))
     users, times = gathered(engine, _latest, edges=edges, stride=stride)
@@ -109,10 +131,10 @@ def _panels(data: Ingested) -> Iterator[tuple[float, Panel]]:
         chosen.append(own[(np.arange(math.ceil(len(own) / excess - 1e-9)) * excess).astype(int)])
     everyone = np.unique(np.concatenate(chosen))
     users, items, times, liked = gathered(engine, _of_users, chosen=everyone)
-    for own, (start, end) in zip(chosen, pairwise(edges), strict=True):
+    for at, (own, (start, end)) in enumerate(zip(chosen, pairwise(edges), strict=True)):
         wanted = liked & (times > start) & (times <= end)
         if len(own):
-            yield start, Panel.of(engine, own, users, items, times <= start, wanted)
+            yield at, Panel.of(engine, own, users, items, times <= start, wanted)
 
 
 def _latest(block: Block, edges: list[float], stride: int) -> tuple[Array, ...]:

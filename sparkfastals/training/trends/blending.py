@@ -10,10 +10,10 @@ from sparkfastals.model.data import ModelData, with_notes
 from sparkfastals.solvers.shared.problem import Factors
 from sparkfastals.training.cautions import warn
 from sparkfastals.training.monitor import FitMonitor
-from sparkfastals.training.trends.backtest import choose_trend
+from sparkfastals.training.trends.backtest import before_windows, choose_trend
 from sparkfastals.training.trends.counts import Counts
 from sparkfastals.training.trends.popular import WEIGHTS
-from sparkfastals.training.trends.trials import Choice
+from sparkfastals.training.trends.trials import PLAIN, Choice
 
 _log = logging.getLogger(__name__)
 
@@ -21,22 +21,22 @@ _log = logging.getLogger(__name__)
 def with_trends(
     model: ModelData, data: Ingested, chosen: Choice | None, monitor: FitMonitor
 ) -> ModelData:
-    """`chosen` is the search's blend for a thin log, which a trend in the times replaces."""
-    counts, unused = None, data.naming.unused_times
+    """`chosen` is the search's blend. If that has not looked at the times, they may replace it."""
+    unused = data.naming.unused_times
     if data.timeline is None and unused:
         _log.info(
             f"The column {unused} holds times, which this fit does not use. For lists of what "
             f"comes next, pass time_col={unused!r} (--time-col)."
         )
     elif data.timeline is not None and model.options.trend != 0:
-        trending = choose_trend(data, replace(model.options, lam=model.lam), monitor)
-        if trending:
-            chosen, counts = trending
-        else:
+        if not (chosen and before_windows(data, model.options)):
+            options = replace(model.options, lam=model.lam)
+            chosen = choose_trend(data, options, monitor)[0] or chosen
+        if not (chosen and chosen.counts):
             _log.info("The latest events show no trend, so the lists follow none.")
-    if not chosen:
+    if not chosen or chosen is PLAIN:
         return model
-    users, items = model.users, model.items
+    users, items, counts = model.users, model.items, chosen.counts
     if counts is None:
         _announce(chosen)
         counts = Counts.unfaded(data.engine, items.count)

@@ -29,16 +29,20 @@ class Setting(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A setting, and the users on whom it was chosen."""
+    """A setting, the users on whom it was chosen, and for a trend today's counts."""
 
     setting: Setting
     users: Array
+    counts: Counts | None = None
 
     def blend(self, data: Engine, factors: Factors, counts: Counts) -> Blend:
         """For the final factors, whose scores may be of quite another size than those tried."""
         users = self.users[:: len(self.users) // _LISTED_USERS + 1]
         trial = Trial(Panel(data, users, NO_PAIRS, NO_PAIRS), factors, counts)
         return _blend(self.setting, counts, trial.level(self.setting))
+
+
+PLAIN = Choice(Setting(0), np.zeros(0, int))  # the fit's own lists
 
 
 def _blend(setting: Setting, counts: Counts, level: float) -> Blend:
