@@ -1,7 +1,6 @@
 """What the benchmarks share: data sets, timing, a Spark session, and the machine's description."""
 
 import contextlib
-import gzip
 import io
 import os
 import platform
@@ -28,7 +27,13 @@ DATA = Path(os.environ.get("SPARKFASTALS_BENCHMARK_DATA", HERE / "data"))
 SHAPES = {"10m": (69_878, 10_677, 10_000_000), "100m": (480_189, 17_770, 100_000_000)}
 # Many users with few ratings each. "shop4" has each of them four times, under other ids.
 SHAPES |= {"shop": (4_000_000, 50_000, 24_000_000)}
+# Both sides are large. Some ids get no rating, which leaves `market` 2 million of each.
+SHAPES |= {"market": (2_400_000, 3_600_000, 12_000_000)}
+SHAPES |= {"market4": (9_600_000, 14_400_000, 48_000_000)}
+SHAPES |= {"million": (1_100_000, 320_000, 12_000_000)}
+MOVIELENS = {"ml-100k": "u.data", "ml-1m": "ratings.dat.gz"}
 
+os.environ.setdefault("SPARKFASTALS_COLLECT", "never")  # most benchmarks are of the engines
 warnings.simplefilter("ignore", sf.ConvergenceWarning)
 warnings.filterwarnings("ignore", "PySpark does not yet fully support")
 
@@ -43,13 +48,15 @@ def folder_of(name):
     """The folder with train.parquet and test.parquet, made on first use."""
     folder = DATA / name
     if not (folder / "test.parquet").exists():
-        if name == "ml-1m":
-            text = gzip.decompress((real_data() / "ml-1m/ratings.dat.gz").read_bytes())
+        if name in MOVIELENS:
+            text = pa.input_stream(real_data() / name / MOVIELENS[name]).read()
             rows = np.loadtxt(io.BytesIO(text.replace(b"::", b" ")), np.int32)
             table = pa.table({"user": rows[:, 0], "item": rows[:, 1]})
             table = table.append_column("rating", pa.array(rows[:, 2].astype(np.float32)))
             tenth = np.arange(len(rows)) % 10 == 9
             parts = table.filter(~tenth), table.filter(tenth)
+        elif name == "ta-feng":
+            parts = _latest_tenth(pq.read_table(real_data() / name / "events.parquet"))
         elif name == "shop4":
             parts = [_four_times(folder_of("shop") / f"{p}.parquet") for p in ("train", "test")]
         else:
@@ -59,6 +66,15 @@ def folder_of(name):
         for part, file in zip(parts, ("train", "test"), strict=True):
             pq.write_table(part, folder / f"{file}.parquet", row_group_size=1 << 20)
     return folder
+
+
+def _latest_tenth(log):
+    """Each event counts 1, and the ids are numbered, since Spark's ALS takes only 32 bits."""
+    log = log.sort_by("time")
+    ids = {side: np.unique(log[side], return_inverse=True)[1] for side in ("user", "item")}
+    table = pa.table({side: codes.astype(np.int32) for side, codes in ids.items()})
+    table = table.append_column("rating", [np.ones(len(log), np.float32)])
+    return table[: len(table) * 9 // 10], table[len(table) * 9 // 10 :]
 
 
 def _four_times(path):

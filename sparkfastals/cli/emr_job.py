@@ -25,16 +25,17 @@ def extras(launched: Launched) -> list[str]:
 
 
 def environment(launched: Launched) -> dict[str, str]:
-    """The variable that tells the job where MLflow is."""
+    """The variables that tell the job whether it may collect, and where MLflow is."""
+    passed = {"SPARKFASTALS_COLLECT": collect_mode(None)} if collect_mode(None) != "auto" else {}
     if not launched.values.get("mlflow_experiment"):
-        return {}
+        return passed
     uri = os.environ.get("MLFLOW_TRACKING_URI", "")
     if not re.match(r"https?://(?!([^/]*@)?(localhost\b|127\.|\[::1]))", uri):
         raise InputError(
             "--mlflow-experiment needs a tracking server that the cluster can reach. Set "
             "MLFLOW_TRACKING_URI to its http(s) address, or leave the flag out."
         )
-    return {"MLFLOW_TRACKING_URI": uri}
+    return passed | {"MLFLOW_TRACKING_URI": uri}
 
 
 def glue_tables(job: CheckedJob, settings: Mapping[str, str]) -> list[str]:

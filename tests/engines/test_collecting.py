@@ -11,7 +11,7 @@ import pytest
 import sparkfastals as sf
 from sparkfastals.core import memory, synthetic
 from sparkfastals.engines.spark import collecting, driver_room, fetching
-from sparkfastals.engines.spark.driver_room import Room
+from sparkfastals.engines.spark.driver_room import DriverRoom
 from sparkfastals.ml import SoftImputeALS
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparkfastals.ConvergenceWarning")
@@ -39,7 +39,7 @@ def fetches(monkeypatch):
 
 
 def with_room(monkeypatch, at_once=MIB, in_pieces=MIB, python=1 << 30):
-    monkeypatch.setattr(collecting, "room_of", lambda _: Room(at_once, in_pieces, python))
+    monkeypatch.setattr(collecting, "room_of", lambda _: DriverRoom(at_once, in_pieces, python))
 
 
 def place(frame, collect="auto", duplicates="mean", tables=(), **options):
@@ -128,7 +128,7 @@ def test_long_ids_count_by_their_bytes(spark, monkeypatch, fetches):
 def test_a_frame_that_grows_after_it_is_counted_is_cut_off_and_dropped(spark, fetches, grown):
     census = fetching.Census(numbers(spark, 100, "string(id)"))
     census._frame = numbers(spark, **{"rows": 5000, "user": "string(id)"} | grown)
-    room = Room(50_000, 50_000, 1 << 30)
+    room = DriverRoom(50_000, 50_000, 1 << 30)
     assert census.fetch(room) is None
     assert census.fetch_in_pieces(room) is None
     assert len(fetches) == 2

@@ -13,7 +13,7 @@ from sparkfastals.core.entries import Data, Entries, SparkEntries, screen
 from sparkfastals.core.roles import IDS
 from sparkfastals.core.threads import parallel_map, thread_count
 from sparkfastals.engines.screening import SourceCheck, fault_in
-from sparkfastals.engines.spark.driver_room import Room, room_of
+from sparkfastals.engines.spark.driver_room import DriverRoom, room_of
 from sparkfastals.engines.spark.fetching import Census
 from sparkfastals.engines.spark.sessions import backend_of
 from sparkfastals.errors import InputError
@@ -104,9 +104,9 @@ def _repays_jobs(session: Any, count: int, options: FitOptions) -> bool:
     return jobs > cores and jobs / cores - jobs / backend_of(session).cores() > 1
 
 
-def _room_for(census: Census, room: Room) -> Room:
+def _room_for(census: Census, room: DriverRoom) -> DriverRoom:
     most = max(room.python, 0) / (2 + _ENTRY_BYTES / census.width)
-    return Room(min(room.at_once, most), min(room.in_pieces, most), room.python)
+    return DriverRoom(min(room.at_once, most), min(room.in_pieces, most), room.python)
 
 
 def why_too_large(

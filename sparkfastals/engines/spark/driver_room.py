@@ -18,7 +18,7 @@ _COPIES = 5
 _OVERHEAD = "spark.driver.memoryOverhead"
 
 
-class Room(NamedTuple):
+class DriverRoom(NamedTuple):
     """In bytes."""
 
     at_once: float  # of Arrow, in partitions of any size
@@ -26,7 +26,7 @@ class Room(NamedTuple):
     python: float  # for the rows and all that is made of them
 
 
-def room_of(session: Any) -> Room:
+def room_of(session: Any) -> DriverRoom:
     def size(name: str, default: str = "1g") -> int:
         return spark_settings.parse_size(setting(session, name) or default, name)
 
@@ -46,7 +46,9 @@ def room_of(session: Any) -> Room:
         driver, executor = _spare(heap, 0), _spare(size(EXECUTOR_HEAP), cached)
     limit = 0.8 * size(RESULT_LIMIT) or math.inf  # each task and each batch adds a little
     python = min(python - _in_proc("self/status", "VmRSS"), _in_proc("meminfo") or python)
-    return Room(min(limit, min(driver, executor) / _COPIES), min(limit, driver / 2), python / 2)
+    return DriverRoom(
+        min(limit, min(driver, executor) / _COPIES), min(limit, driver / 2), python / 2
+    )
 
 
 def _spare(heap: int, cached: float) -> float:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkfastals.core.entries import is_connect
-from sparkfastals.engines.spark.driver_room import Room
+from sparkfastals.engines.spark.driver_room import DriverRoom
 from sparkfastals.engines.spark.workers import explain_failures
 
 _WIDTHS = {"tinyint": 1, "smallint": 2, "int": 4, "float": 4, "bigint": 8, "double": 8}
@@ -36,11 +36,11 @@ class Census:
         fixed = sum(_WIDTHS.get(kind, 4) for _, kind in frame.dtypes)
         self.width = fixed + sum(self._longest.values()) + 0.5  # in bytes, with the bits for null
 
-    def fetch(self, room: Room) -> pa.Table | None:
+    def fetch(self, room: DriverRoom) -> pa.Table | None:
         """All the rows of one read, in order, or None."""
         return self._cut_off(self._frame, self._parts, self._largest, room.at_once)
 
-    def fetch_in_pieces(self, room: Room) -> pa.Table | None:
+    def fetch_in_pieces(self, room: DriverRoom) -> pa.Table | None:
         """As `fetch`, in any order. A shuffle makes the partitions small, so more rows can come."""
         pieces = int(self.count * self.width // _PIECE_BYTES) + 1
         frame = self._frame.repartition(pieces, *self._frame.columns)
