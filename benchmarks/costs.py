@@ -1,9 +1,8 @@
-"""sparkfastals against SciPy and against itself: kernel, cores, λ search, skew and start-up.
+"""sparkfastals against SciPy and against itself: kernel, cores, skew and start-up.
 
-python -m benchmarks.costs [kernel] [cores] [auto] [auto_on_spark] [skew] [start]
+python -m benchmarks.costs [kernel] [cores] [skew] [start]
 """
 
-import functools
 import os
 import statistics
 import subprocess
@@ -16,7 +15,7 @@ import pyarrow as pa
 import scipy.sparse as sp
 
 import sparkfastals as sf
-from benchmarks.common import Dataset, machine, real_data, spark_session, timed
+from benchmarks.common import Dataset, machine, real_data, timed
 from sparkfastals.kernels.bundles import Csr, Operand
 from sparkfastals.solvers.shared.residuals import pulls
 
@@ -24,13 +23,8 @@ RANK = 32
 
 
 def alternate(first, second, repeats):
-    """As `in_turn`, after a run of each to warm up."""
-    first(), second()
-    return in_turn(first, second, repeats)
-
-
-def in_turn(first, second, repeats):
     """The median seconds of two functions run in turn, so that both meet the same noise."""
+    first(), second()
     pairs = [(timed(first)[0], timed(second)[0]) for _ in range(repeats)]
     return map(statistics.median, zip(*pairs, strict=True))
 
@@ -80,36 +74,6 @@ def skew():
         speed_up(f"One {name} with a million of 4 million entries", table)
 
 
-def search_cost(name, data, fit, repeats):
-    model = fit("auto")
-    plain = fit(model.lam)
-    searching, given = in_turn(lambda: fit("auto"), lambda: fit(model.lam), repeats)
-    print(
-        f'{name}: lam="auto" {searching:.2f} s (λ {model.lam:.3g}, RMSE {data.score(model):.4f}), '
-        f"one fit at that λ {given:.2f} s (RMSE {data.score(plain):.4f}): "
-        f"{searching / given:.2f}×",
-        flush=True,
-    )
-
-
-def auto():
-    for name in ("ml-1m", "10m"):
-        data = Dataset.load(name)
-        search_cost(name, data, functools.partial(fit_at, data.train), 2)
-
-
-def auto_on_spark():
-    with spark_session() as session:
-        for name in ("ml-1m", "10m"):
-            data = Dataset.load(name)
-            frame = session.read.parquet(data.path)
-            search_cost(f"{name} on Spark", data, functools.partial(fit_at, frame), 1)
-
-
-def fit_at(source, lam):
-    return sf.fit(source, rank=RANK, lam=lam, collect="never")
-
-
 def start():
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "sparkfastals", "fit", real_data() / "ml-100k/u1.base"]
@@ -126,6 +90,6 @@ def start():
 
 if __name__ == "__main__":
     print(machine())
-    parts = {part.__name__: part for part in (kernel, cores, auto, auto_on_spark, skew, start)}
+    parts = {part.__name__: part for part in (kernel, cores, skew, start)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -53,7 +53,7 @@ class Method:
     max_iter: int = 100
     tol: float = 1e-4
     takes: tuple[str, ...] = ("weighting", "accelerate")  # of the options in _PARTICULAR
-    distributes: bool = False  # can leave the larger side on the executors
+    distributes: bool = False  # can leave large sides on the executors
     weighs: bool = False  # entries may have weights
 
 
@@ -223,7 +223,7 @@ class FitOptions:
 
     @property
     def can_distribute(self) -> bool:
-        """Whether the fit can leave the larger side on the executors."""
+        """Whether the fit can leave large sides on the executors."""
         return METHODS[self.method].distributes and not self.bi_scaled
 
     @property
@@ -257,7 +257,7 @@ class EngineOptions:
     blocks: int | None = option(None, "Row blocks on each side. [default: by size]")
     staging: str | os.PathLike[str] | None = option(
         None,
-        "On Spark: a folder that this machine and the cluster share. It keeps the larger side's "
+        "On Spark: a folder that this machine and the cluster share. It keeps large sides' "
         "factors safe, and takes what cannot be cached or sent.",
         metavar="FOLDER",
     )

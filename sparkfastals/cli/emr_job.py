@@ -12,6 +12,7 @@ from sparkfastals.core.locations import Location, locate
 from sparkfastals.errors import InputError
 from sparkfastals.io import files
 from sparkfastals.model import manifest, pointer, storage
+from sparkfastals.options import collect_mode
 
 
 def extras(launched: Launched) -> list[str]:
@@ -26,7 +27,8 @@ def extras(launched: Launched) -> list[str]:
 
 def environment(launched: Launched) -> dict[str, str]:
     """The variables that tell the job whether it may collect, and where MLflow is."""
-    passed = {"SPARKFASTALS_COLLECT": collect_mode(None)} if collect_mode(None) != "auto" else {}
+    collect = collect_mode(None)
+    passed = {} if collect == "auto" else {"SPARKFASTALS_COLLECT": collect}
     if not launched.values.get("mlflow_experiment"):
         return passed
     uri = os.environ.get("MLFLOW_TRACKING_URI", "")

@@ -19,6 +19,7 @@ from sparkfastals.errors import InputError
 from sparkfastals.io.files import expand
 from sparkfastals.io.read import read_local
 from sparkfastals.model import manifest, pointer
+from sparkfastals.model.sides import NAMES
 from sparkfastals.ops.launching.sizing import GIB, Workload
 from sparkfastals.options import FitOptions
 
@@ -111,9 +112,10 @@ def _spelled(ctx: click.Context) -> Iterator[str]:
 
 def _model_size(path: str, distributes: bool) -> Workload:
     facts = pointer.follow(locate(path), manifest.read)
-    in_parts = any(isinstance(table, dict) for table in facts["tables"].values())
+    tables = facts["tables"]
+    parted = tuple(side for side, name in enumerate(NAMES) if isinstance(tables.get(name), dict))
     shape = facts["users"], facts["items"], max(facts["rank"], 1)
-    return Workload(*shape, facts["options"]["dtype"], distributes and in_parts)
+    return Workload(*shape, facts["options"]["dtype"], parted=parted if distributes else ())
 
 
 def _count(job: CheckedJob, events: bool) -> tuple[tuple[int, int], int]:

@@ -13,6 +13,7 @@ from numba import uint64
 from sparkfastals.kernels.jit import inline
 
 Array = np.ndarray
+_Three = tuple[Array, Array, Array]
 # Neither reordered nor fused, and not copied into each caller.
 _strict: Any = numba.njit(fastmath=False, error_model="numpy", _nrt=False, no_cpython_wrapper=True)
 
@@ -41,7 +42,7 @@ class Lists(NamedTuple):
     scores: Array
 
     @classmethod
-    def of(cls, users: Rows, items: Rows, ruled_out: tuple, found: tuple) -> "Lists":
+    def of(cls, users: Rows, items: Rows, ruled_out: _Three, found: _Three) -> "Lists":
         """`ruled_out` has the three fields after `items`. `found` is where the sizes, the items
         and their scores go."""
         sizes, listed, scores = found

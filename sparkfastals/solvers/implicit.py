@@ -80,7 +80,7 @@ class ImplicitAls(Solver):
         counts = self.problem.counts[ITEMS]
         typical = tall.inner(counts, counts) / (self.problem.entries or 1) or 1
         variance = _NOISE / math.sqrt(1 + float(self.problem.options.alpha))
-        sizes = np.sqrt(counts * (variance / typical))
+        sizes = rowwise(np.sqrt, counts * (variance / typical))
         b = kept(factors.b * sizes.astype(self.problem.dtype)[:, None])
         gram = np.diag(tall.column_squares(b, rowwise(np.ones_like, counts)))
         return replace(factors, b=b, state=ImplicitState(gram))

@@ -87,8 +87,9 @@ def tune(data: Ingested, options: FitOptions, monitor: FitMonitor) -> Tuned | No
             popular = choose_popular(panel, best, problem.counts[ITEMS], search.best["ndcg"])
     blend = popular
     if past:
-        trend, best = choose_trend(data, replace(options, **chosen), monitor, best)
-        blend = trend or popular or PLAIN
+        numbers = replace(options, lam=chosen["lam"], alpha=chosen["alpha"])
+        trend, latest = choose_trend(data, numbers, monitor, best)
+        blend, best = trend or popular or PLAIN, latest or best
     if popular:  # the bias takes the last factor's place, so Spark ML's features keep their length
         chosen["rank"] = max(options.rank - 1, 1)
     return Tuned(chosen.pop("lam"), best, search.points, chosen, blend, _FINAL_ITERATIONS)

@@ -70,10 +70,13 @@ def test_only_a_job_that_leaves_a_side_on_the_executors_is_sized_so(job, distrib
     assert examine(job.split()).problem((10**7, 1000)).distributed == distributed
 
 
-def test_a_model_in_parts_is_sized_so_unless_the_job_gathers_it(models, tmp_path):
-    in_parts(models[0], "users", tmp_path)
-    assert examine(["recommend", str(tmp_path), "--out", "o.csv"]).problem(None).distributed
-    assert not examine(["report", str(tmp_path), "--out", "o.html"]).problem(None).distributed
+@pytest.mark.parametrize(("names", "layout"), [("users", (0,)), ("users items", (0, 1))])
+def test_a_model_in_parts_is_sized_so_unless_the_job_gathers_it(models, tmp_path, names, layout):
+    in_parts(models[0], names, tmp_path)
+    problem = examine(["recommend", str(tmp_path), "--out", "o.csv"]).problem(None)
+    assert problem.parted == layout
+    assert bool(problem.needs.factors) == (len(layout) == 1)
+    assert not examine(["report", str(tmp_path), "--out", "o.html"]).problem(None).parted
 
 
 def test_an_event_log_with_no_values_is_counted(tmp_path):

@@ -26,31 +26,21 @@ _WORK_OF_A_JOB = 2e8  # entries × rank, that one core goes through while Spark 
 _ENTRY_BYTES = 64  # of a fit in process, beside two copies of its table
 
 
-class Fetched(NamedTuple):
+class _Fetched(NamedTuple):
     table: pa.Table | None  # all the rows of one read
-    count: int | None = None  # of the rows, if they were counted
+    rows: int
     obstacle: str = ""  # why there is no table
 
 
-def fetch(frame: Any, collect: str | None = None, most_rows: int = FEW_ROWS) -> Fetched:
-    """The rows of a DataFrame of numbers and text, in order, if `collect` and the driver allow.
+def fetch(frame: Any, collect: str | None, most_rows: int) -> pa.Table | None:
+    """The rows of a DataFrame of numbers and text, in order, if the driver has room for them.
 
     Under "auto", more than `most_rows` stay on the cluster.
     """
-    mode = collect_mode(collect)
-    if mode == "never":
-        return Fetched(None)
     census = Census(frame)
-    if mode == "auto" and census.count > most_rows:
-        return Fetched(None, census.count)
-    return Fetched(census.fetch(_room_for(census, room_of(frame.sparkSession))), census.count)
-
-
-def gathered(entries: Data, collect: str | None, most_rows: int = FEW_ROWS) -> Data:
-    """The entries on the driver if `fetch` gives them, and else with their count."""
-    if isinstance(entries, Entries):
-        return entries
-    return _as_entries(entries, fetch(entries.frame, collect, most_rows))
+    if collect_mode(collect) == "auto" and census.count > most_rows:
+        return None
+    return census.fetch(_room_for(census, room_of(frame.sparkSession)))
 
 
 def placed(
@@ -66,7 +56,7 @@ def placed(
     elif "order" not in frame.columns:
         frame = frame.selectExpr("*", "monotonically_increasing_id() AS `order`")
     fetched = _for_a_fit(frame, mode == "auto", options, tables)
-    rows = f"the {fetched.count:,} rows"
+    rows = f"the {fetched.rows:,} rows"
     if fetched.table is not None:
         _log.info("Working on the driver, which has fetched %s.", rows)
     elif mode == "auto":
@@ -80,22 +70,22 @@ def placed(
     return _as_entries(entries, fetched)
 
 
-def _for_a_fit(frame: Any, auto: bool, options: FitOptions, tables: Sequence[Any]) -> Fetched:
+def _for_a_fit(frame: Any, auto: bool, options: FitOptions, tables: Sequence[Any]) -> _Fetched:
     census, session = Census(frame), frame.sparkSession
     count, size = census.count, census.count * census.width
     if auto and (count > FEW_ROWS or size > FEW_BYTES or _repays_jobs(session, count, options)):
-        return Fetched(None, count, "they are many")
+        return _Fetched(None, count, "they are many")
     room = _room_for(census, room_of(session))
     if size > room.in_pieces:
         taken, left = map(memory.format_bytes, (size, room.in_pieces))
         limits = "spark.driver.maxResultSize, spark.driver.memory and the driver's free memory"
-        return Fetched(None, count, f"they take up to {taken}, and {limits} allow {left}")
+        return _Fetched(None, count, f"they take up to {taken}, and {limits} allow {left}")
     table = census.fetch(room)
     table = census.fetch_in_pieces(room) if table is None else table
     if table is None:
-        return Fetched(None, count, "the DataFrame changes between reads")
+        return _Fetched(None, count, "the DataFrame changes between reads")
     obstacle = why_too_large(table, options, auto, tables, room.python)
-    return Fetched(None if obstacle else table, len(table), obstacle)
+    return _Fetched(None if obstacle else table, len(table), obstacle)
 
 
 def _repays_jobs(session: Any, count: int, options: FitOptions) -> bool:
@@ -125,9 +115,9 @@ def why_too_large(
     return f"{what} is large" * (large and auto)
 
 
-def _as_entries(entries: SparkEntries, fetched: Fetched) -> Data:
+def _as_entries(entries: SparkEntries, fetched: _Fetched) -> Data:
     if fetched.table is None:
-        return replace(entries, count=fetched.count or entries.count)
+        return replace(entries, count=fetched.rows)
     found = screen(fetched.table)
     fault = fault_in(fetched.table, *found.first_bad) if found.first_bad else ""
     SourceCheck(0, found.blank, fault).report(entries, len(found.usable))

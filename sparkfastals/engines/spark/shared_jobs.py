@@ -1,6 +1,7 @@
 """One job for the passes that `lockstep.together` has gathered, over either side."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from sparkfastals.core.distributed import Call, same
 from sparkfastals.core.serializing import serialize
@@ -11,7 +12,8 @@ from sparkfastals.engines.spark.shard_work import Here, Shard, ShardWork
 Pass = tuple[ShardWork, list[Shard]]
 
 
-class SharedJobs(NamedTuple):
+@dataclass(frozen=True)
+class SharedJobs:
     cluster: Cluster
 
     def each(self, call: Call, shards: list[Shard]) -> list[Any]:

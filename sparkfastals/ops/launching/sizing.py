@@ -29,13 +29,16 @@ class Workload:
     items: int
     rank: int
     dtype: str = "float32"
-    distributed: bool = False  # the job can leave large sides on the executors
+    distributed: bool = False  # a fit that can leave large sides on the executors
     entries: int = 0  # that the executors keep in blocks; 0 if not known
+    parted: memory.Layout = ()  # the sides that a stored model has in parts
 
     @property
     def needs(self) -> memory.Needs:
         shape = self.users, self.items
-        layout = memory.layouts(*shape, self.entries, _TASKS)[0] if self.distributed else ()
+        layout = self.parted
+        if self.distributed:
+            layout = memory.layouts(*shape, self.entries, _TASKS)[0]
         return memory.needs(*shape, self.rank, self.dtype, layout)
 
     @property

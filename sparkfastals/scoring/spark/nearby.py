@@ -27,9 +27,9 @@ def fetched(
     """
     if remote_sides(model) or collect_mode(collect) == "never":
         return None
-    tables = []
+    tables: list[Any] = []
     for frame in (asked, seen):
-        table = None if frame is None else fetch(frame, collect, FEW_ROWS).table
+        table = None if frame is None else fetch(frame, collect, FEW_ROWS)
         if frame is not None and (table is None or _has_odd_rows(table)):
             return None
         if k and not tables:
