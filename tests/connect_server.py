@@ -93,6 +93,8 @@ def _command(master, port, scratch, conf):
 def _environment():
     foreign = (CONNECT_MODE, "SPARK_REMOTE", "SPARK_LOCAL_DIRS")
     inherited = {key: value for key, value in os.environ.items() if key not in foreign}
+    paths = filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parent.parent)])
+    inherited["PYTHONPATH"] = os.pathsep.join(paths)  # so that workers find the tests' functions
     return inherited | {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
 
 

@@ -152,6 +152,12 @@ def mapped(function: Callable[[Any], Any], value: Any) -> Any:
     return function(value)
 
 
+def arrays_in(value: Any) -> tuple["Distributed", ...]:
+    leaves: list[Any] = []
+    mapped(leaves.append, value)
+    return tuple(one for one in leaves if isinstance(one, Distributed))
+
+
 def emptied(arguments: Any) -> Any:
     return mapped(lambda each: each.empty if isinstance(each, Distributed) else each, arguments)
 

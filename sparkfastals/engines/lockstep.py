@@ -33,7 +33,7 @@ def together(*functions: Callable[[], Any]) -> list[Any]:
     """The functions' results. The first error ends all the others, and is raised."""
     if hasattr(_this_thread, "group"):
         return [function() for function in functions]
-    return _Group(functions).lead()
+    return _Turns(functions).lead()
 
 
 def shared_pass(run: Runner, request: Any, size: int) -> Any:
@@ -42,7 +42,7 @@ def shared_pass(run: Runner, request: Any, size: int) -> Any:
     return group.ask(_Pass(run, request, size)) if group else run([request])[0]
 
 
-class _Group:
+class _Turns:
     """The caller's thread leads. It runs every job, since Spark's job group is the thread's."""
 
     def __init__(self, functions: tuple[Callable[[], Any], ...]) -> None:

@@ -133,7 +133,7 @@ def test_factors_beyond_a_message_are_staged(frame, ratings, tmp_path, monkeypat
     monkeypatch.setattr(connect_backend, "QUERY_BYTES", 2000)
     monkeypatch.setattr(connect_backend, "_STAGED_BYTES", 500)
     with pytest.raises(sf.InputError, match=r"60 users and 40 items.*Connect message.*staging="):
-        sf.fit(frame, blocks=1, **OPTIONS)
+        sf.fit(frame, blocks=1, method="als", **OPTIONS)  # which distributes no side
     model = sf.fit(frame, blocks=1, staging=tmp_path, **OPTIONS)
     assert_same(model, sf.fit(ratings, **OPTIONS))
     assert not list(tmp_path.iterdir())

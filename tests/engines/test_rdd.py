@@ -276,4 +276,4 @@ def test_bad_frames_are_refused_and_leave_nothing(spark, rows, message):
 def test_factors_beyond_the_session_are_refused_with_the_settings(spark):
     frame = spark.range(70_000).selectExpr("id as user", "id as item", "1.0d as rating")
     with pytest.raises(sf.InputError, match=r"set spark\.driver\.memory to at least \d+m"):
-        sf.fit(frame, rank=1024, dtype="float64")
+        sf.fit(frame, method="als", rank=1024, dtype="float64")  # which distributes no side

@@ -16,6 +16,7 @@ from sparkfastals.ops.launching import emr_plan
 
 ROOT = Path(__file__).parents[2]
 FIT = ["fit", "s3://data/ratings", "--out", "s3://data/model"]
+BROADCAST = [*FIT, "--method", "als"]  # which distributes no side
 
 
 @pytest.fixture
@@ -177,7 +178,7 @@ def test_a_worker_type_that_will_be_slow_is_named(run, flags, message):
         "--worker-type",
         "r5.xlarge",
     ]
-    assert message in run(*launch, *flags.split(), *FIT).stderr
+    assert message in run(*launch, *flags.split(), *BROADCAST).stderr
 
 
 @pytest.mark.parametrize(
@@ -195,7 +196,13 @@ def test_a_worker_type_that_will_be_slow_is_named(run, flags, message):
     ],
 )
 def test_settings_that_cannot_work_are_refused(dry_run, flags, message):
-    assert message in dry_run(*flags.split(), code=2)
+    assert message in dry_run(*flags.split(), job=BROADCAST, code=2)
+
+
+def test_two_large_sides_take_disk_and_the_usual_machines(dry_run):
+    small, large = (dry_run("--shape", side, side) for side in (10**7, 10**8))
+    assert groups(large)[0] == groups(small)[0]
+    assert disks(large)[-1] > 3 * disks(small)[-1]
 
 
 @pytest.mark.parametrize(
@@ -292,6 +299,7 @@ def test_a_run_is_logged_to_a_server_that_the_cluster_can_reach(dry_run, monkeyp
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := "https://mlflow.example")
     requests = dry_run(job=job)
     assert json.loads(uploaded(requests, "step.json"))["environment"] == {
-        "MLFLOW_TRACKING_URI": uri
+        "SPARKFASTALS_COLLECT": "never",  # as all tests set it
+        "MLFLOW_TRACKING_URI": uri,
     }
     assert f"{WHEEL_NAME}[mlflow]'" in uploaded(requests, "bootstrap.sh")

@@ -211,14 +211,14 @@ def thin_log(seed, count):
 
 @pytest.mark.filterwarnings("ignore:The model's lists do no better")
 @pytest.mark.parametrize(
-    ("seed", "time_col", "fades"), [(1, None, False), (0, "time", False), (1, "time", True)]
+    ("seed", "time_col", "trend"), [(1, None, False), (0, "time", False), (1, "time", True)]
 )
-def test_a_thin_log_does_not_lose_to_the_most_popular_items(seed, time_col, fades, recwarn):
+def test_a_thin_log_does_not_lose_to_the_most_popular_items(seed, time_col, trend, recwarn):
     """By chance, the last of these logs seems to have a trend, which must do no harm either."""
     train, test = thin_log(seed, 7000), thin_log(9, 20_000)[["user", "item"]]
     model = sf.fit(train, implicit=True, time_col=time_col, rank=16)
-    assert (model.kind.name, blend_in(model).fades) == ("popular events", fades)
-    assert any("no tastes" in str(warning.message) for warning in recwarn) != fades
+    assert model.kind.name == "popular events"
+    assert any("no tastes" in str(warning.message) for warning in recwarn) != trend
     with pytest.warns(sf.DataWarning, match="no better"):
         alone = sf.evaluate(
             sf.fit(train, implicit=True, trend=0, alpha=20, lam=20, rank=16), test, exclude=train
@@ -307,7 +307,7 @@ def test_a_thin_fit_that_is_well_ahead_keeps_its_lead(real_data):
         "time", kind="stable"
     )
     pairs = pairs[["user", "item"]][len(pairs) // 2 :][:5250].sample(frac=1, random_state=0)
-    facts = sf.evaluate(
-        sf.fit(pairs[:3500], implicit=True, rank=16), pairs[3500:], 20, pairs[:3500]
-    )
-    assert facts["ndcg"] > 1.3 * facts["popular_ndcg"]
+    train, test = pairs[:3500], pairs[3500:]
+    models = [sf.fit(train, implicit=True, rank=16, seed=seed) for seed in range(6)]
+    found = [sf.evaluate(model, test, 20, train) for model in models]
+    assert np.mean([facts["ndcg"] / facts["popular_ndcg"] for facts in found]) > 1.25

@@ -32,13 +32,12 @@ class Router:
 
     def routed(self, side: int, value: Any) -> Any:
         """The value, with the other side's arrays in it cut to the rows that each shard needs."""
-        leaves: list[Any] = []
-        mapped(leaves.append, value)
-        arrays = tuple(filter(distributed.owner_of, leaves))
+        arrays = distributed.arrays_in(value)
         if not arrays:
             return value
         sender = self._runners[1 - side]
         route = sender.route(self._plans[1 - side], arrays)
         call = Call(parcels.received, (Here, route, sender.cuts[:-1]))
-        found = iter(distributed.results(self._runners[side], call, distributed.emptied(arrays)))
-        return mapped(lambda one: next(found) if distributed.owner_of(one) else one, value)
+        found = distributed.results(self._runners[side], call, distributed.emptied(arrays))
+        replacing = dict(zip(map(id, arrays), found, strict=True))
+        return mapped(lambda one: replacing.get(id(one), one), value)

@@ -11,7 +11,6 @@ from sparkfastals.io.spark.writing import Packed
 from sparkfastals.model.data import ModelData
 from sparkfastals.options import collect_mode
 from sparkfastals.scoring.spark.lists import TASK_WORK, work_for
-from sparkfastals.scoring.spark.shares import remote_sides
 
 FEW_ROWS = 1 << 21  # of an input
 FEW_RESULTS = 1 << 18  # rows, which Spark's driver then holds in a DataFrame's plan
@@ -25,7 +24,8 @@ def fetched(
     With a `k`, each user in `asked`, or else in the model, is to get so many results. Rows that
     cannot be used are left to Spark, which counts them.
     """
-    if remote_sides(model) or collect_mode(collect) == "never":
+    held = all(side.held.rows == side.rows for side in (model.users, model.items))
+    if not held or collect_mode(collect) == "never":
         return None
     tables: list[Any] = []
     for frame in (asked, seen):
