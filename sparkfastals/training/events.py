@@ -35,8 +35,7 @@ _EVENTS_SHARE = 0.025  # at the start, the events' extra weight is this share of
 _RHO, _GROWTH = 0.53, 0.87  # ρ at the start, and the power of the confidence in the rule
 _ALPHA_STEP, _RHO_STEP = 2.5, 1.5  # from one point to the next
 _RHO_DRAG = 0.25  # steps by which the best ρ falls with each step of α
-_ITERATIONS = 3, 5  # at the first point; the more if a side's rows have under `_THIN` events each
-_THIN = 4
+_FIRST_ITERATIONS = 5  # after fewer, the next points gain more from their iteration than they lose
 _FINAL_ITERATIONS = 3
 _MOST_POINTS = 8
 _FEWEST_USERS = 10  # of a panel
@@ -146,8 +145,7 @@ def _ndcg(search: Search, problem: Problem, settings: Point, monitor: FitMonitor
     for point in search.points:
         if settings.items() <= point.items():
             return point["ndcg"]
-    first = _ITERATIONS[bool(min(problem.mean_counts) < _THIN)]
-    most = min(1 if search.points else first, problem.options.iteration_limit)
+    most = min(1 if search.points else _FIRST_ITERATIONS, problem.options.iteration_limit)
     options = replace(problem.options, alpha=settings["alpha"], max_iter=most, tol=0)
     solver = _Candidate(replace(problem, options=options), settings["lam"])
     warm = search.factors.get("best") or problem.zeros()
