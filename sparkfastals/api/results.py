@@ -21,11 +21,9 @@ def predictions(
     """The number of pairs, and their predictions."""
     if isinstance(pairs, Entries):
         return len(pairs.table), predict_tables(whole(model), pairs, level)
-    count = count_pairs(pairs)
-    collect = nearby.for_results(engine.collect) if count <= nearby.FEW_RESULTS else "never"
-    here = nearby.fetched(model, collect, pairs.frame)
+    here = nearby.fetched(model, nearby.for_results(engine.collect), pairs.frame)
     if not here:
-        return count, predict_frame(model, pairs, engine.staging, level)
+        return count_pairs(pairs), predict_frame(model, pairs, engine.staging, level)
     table = here[0].sort_by("order") if "order" in pairs.frame.columns else here[0]
     tables = predict_tables(model, Entries(table, pairs.description), level)
     return len(table), nearby.as_frame(pairs.frame.sparkSession, tables, None, packed=True)

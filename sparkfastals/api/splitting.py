@@ -13,7 +13,7 @@ from sparkfastals.api.keywords import ReadKeywords, Unpack
 from sparkfastals.core.entries import Data, Entries, between, is_empty
 from sparkfastals.core.pairs import of_pairs
 from sparkfastals.core.times import Timeline, duration, spell_duration
-from sparkfastals.engines.scanning import scanned
+from sparkfastals.engines.scanning import scanned, usable
 from sparkfastals.errors import DataWarning, InputError
 from sparkfastals.io.columns import listing
 from sparkfastals.io.options import ReadOptions
@@ -75,18 +75,18 @@ def split_input(
     entries = read_entries(
         data, reading, session, events=True, row_numbers=pandas, all_columns=not pandas
     )
-    entries, timelines = scanned(entries, _timeline, Timeline.total)
     if reading.time_col is None:
-        salt = 1 + 1_000_003 * seed % 2**30  # never 0, which is retraining's
+        salt, entries = 1 + 1_000_003 * seed % 2**30, usable(entries)  # 0 is retraining's salt
         parts = [of_pairs(entries, float(test), inside, salt) for inside in (False, True)]
         why = "Give more rows, or another share."
-    elif len(timelines.counts):
+    else:
+        entries, timelines = scanned(entries, _timeline, Timeline.total)
+        if not len(timelines.counts):
+            raise InputError(f"There are no rows in {entries.description}. Check the input.")
         cut = timelines.before_last(float(test)) if seconds is None else timelines.end - seconds
         parts = [between(entries, until=cut), between(entries, after=cut)]
         length = spell_duration(timelines.end - timelines.latest[0])
         why = f"Its times span {length}: check time_col, or give a shorter test."
-    else:
-        raise InputError(f"There are no rows in {entries.description}. Check the input.")
     for name, part in zip(("train", "test"), parts, strict=True):
         if is_empty(part):
             raise InputError(f"The {name} part of {entries.description} would be empty. {why}")
@@ -98,8 +98,6 @@ def split_input(
 
 
 def _timeline(table: pa.Table) -> Timeline:
-    if "time" not in table.schema.names:
-        return Timeline.total([])
     return Timeline.of(table["time"].to_numpy())
 
 

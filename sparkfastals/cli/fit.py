@@ -60,7 +60,7 @@ def fit(
         start = fitting.open_warm_start(warm_start)
         with (
             retained(checkpoint) as kept,
-            where.suited([source], reading, engine, options, tables).session() as session,
+            where.suited(source, reading, engine, options, tables).session() as session,
             observe(source, reading, engine, session, events, options, tables) as data,
         ):
             click.echo(f"Read {data}", err=True)

@@ -53,7 +53,7 @@ def path(
         began = time.perf_counter()
         points, best, least = [], None, float("inf")
         with (
-            where.suited([source], reading, engine, options).session() as session,
+            where.suited(source, reading, engine, options).session() as session,
             observe(source, reading, engine, session, options=options) as data,
             opened(data, {}) as blocks,
         ):

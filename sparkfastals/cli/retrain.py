@@ -82,7 +82,7 @@ def retrain(
 
     @contextlib.contextmanager
     def reader() -> Iterator[Any]:
-        suited = where.suited([source], training.reading, training.engine, training.options, tables)
+        suited = where.suited(source, training.reading, training.engine, training.options, tables)
         with suited.session() as session:
             yield training.read(source, session)
 

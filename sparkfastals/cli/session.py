@@ -30,7 +30,7 @@ class Where:
 
     def suited(
         self,
-        sources: Sequence[str | None],
+        source: str,
         reading: ReadOptions,
         engine: EngineOptions,
         options: FitOptions,
@@ -41,7 +41,7 @@ class Where:
         if own and collect_mode(engine.collect) != "never":
             from sparkfastals.api.small_files import are_small
 
-            if all(are_small(one, reading, options, tables) for one in filter(None, sources)):
+            if are_small(source, reading, options, tables):
                 _log.info("Working in this process: the rows are few, so Spark is not started.")
                 return Where()
         return self

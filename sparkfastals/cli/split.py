@@ -7,8 +7,11 @@ import click
 
 from sparkfastals.cli.job import CheckedJob, JobCommand, job_options
 from sparkfastals.cli.options import emit
-from sparkfastals.cli.serving import places_of_parts, protect_inputs, write_result
+from sparkfastals.cli.serving import collect_option, places_of_parts, protect_inputs, write_result
 from sparkfastals.cli.session import Where
+from sparkfastals.options import EngineOptions, FitOptions
+
+_NO_FIT = FitOptions(rank=1, implicit=True)  # which reads rows with no ratings too
 
 
 @click.command(cls=JobCommand)
@@ -31,6 +34,7 @@ from sparkfastals.cli.session import Where
 )
 @click.option("--overwrite", is_flag=True, help="Replace train and test files that are there.")
 @job_options
+@collect_option
 def split(
     source: str,
     out: str,
@@ -40,6 +44,7 @@ def split(
     overwrite: bool,
     reading: Any,
     where: Where,
+    collect: str | None,
     as_json: bool,
 ) -> CheckedJob:
     """Cut INPUT into a train file and a test file, by time or by pairs."""
@@ -56,7 +61,9 @@ def split(
         places = places_of_parts(out, out_format, overwrite)
         for place in places.values():
             protect_inputs(place, source)
-        with where.session() as session:
+        with where.suited(
+            source, reading, EngineOptions(collect=collect), _NO_FIT
+        ).session() as session:
             parts = split_input(source, size, seed, reading, session)
             for part, place in zip(parts, places.values(), strict=True):
                 write_result(part, session, place, replacing=overwrite)

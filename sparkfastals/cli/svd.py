@@ -43,7 +43,7 @@ def svd(
         from sparkfastals.model.data import summary
 
         with (
-            where.suited([source], reading, engine, options).session() as session,
+            where.suited(source, reading, engine, options).session() as session,
             observe(source, reading, engine, session, options=options) as data,
         ):
             click.echo(f"Read {data}", err=True)

@@ -14,18 +14,21 @@ import pyarrow as pa
 
 from sparkfastals.core.entries import Data, SparkEntries
 from sparkfastals.core.ids import encode
+from sparkfastals.core.roles import IDS
 
 _PRIME = 2**31 - 1
 _CHUNK = 1 << 16
+_SUMS = "_user_checksum", "_item_checksum"
 
 
 def of_pairs(entries: Data, share: float, inside: bool, salt: int = 0) -> Data:
     """The entries of this share of the pairs, or of the rest. Each salt gives another share."""
     limit, salt = int(share * _PRIME), salt % _PRIME
     if isinstance(entries, SparkEntries):
-        place = _place(_on_spark("user") + salt, _on_spark("item"))
+        frame = _with_checksums(entries.frame)
+        place = _place(frame[_SUMS[0]] + salt, frame[_SUMS[1]])
         # A null id is among the rest, where a fit sees it and refuses it.
-        frame = entries.frame.where((place < limit).eqNullSafe(True) == inside)
+        frame = frame.where((place < limit).eqNullSafe(True) == inside).drop(*_SUMS)
         count = entries.count and round(entries.count * (share if inside else 1 - share))
         return replace(entries, frame=frame, count=count)  # the count only sizes the blocks
     table = entries.table
@@ -41,7 +44,8 @@ def of_users(entries: Data, share: float) -> Data:
     """The entries of this share of the users."""
     limit = int(share * _PRIME)
     if isinstance(entries, SparkEntries):
-        return replace(entries, frame=entries.frame.where(_place(_on_spark("user"), 0) < limit))
+        frame = _with_checksums(entries.frame)
+        return replace(entries, frame=frame.where(_place(frame[_SUMS[0]], 0) < limit).drop(*_SUMS))
     sums, users = _checksums(entries.table["user"])
     return replace(entries, table=entries.table.filter(pa.array((_place(sums, 0) < limit)[users])))
 
@@ -53,10 +57,10 @@ def _place(user: Any, item: Any) -> Any:
     return (mixed * mixed + item) % _PRIME
 
 
-def _on_spark(column: str) -> Any:
-    from pyspark.sql import functions as f
-
-    return f.crc32(f.col(column).cast("string").cast("binary"))
+def _with_checksums(frame: Any) -> Any:
+    """Of plain columns, Spark would compute each checksum anew wherever a filter names it."""
+    sums = (f"crc32(binary(string(`{name}`)))" for name in IDS)
+    return frame.selectExpr("*", f"stack(1, {', '.join(sums)}) AS ({', '.join(_SUMS)})")
 
 
 def _checksums(column: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,12 +10,21 @@ import pyarrow as pa
 
 from sparkfastals.core.entries import Data, Entries, in_lists, screen, usable_sql
 from sparkfastals.core.roles import ROLES
+from sparkfastals.engines.spark.fetching import has_rows
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import InputError
 
 _ROWS = 1 << 21  # looked at at once
 
 T = TypeVar("T")
+
+
+def usable(entries: Data) -> Data:
+    """As `scanned` gives them. Spark needs Python only if some row cannot be used."""
+    if isinstance(entries, Entries):
+        return entries
+    unusable = entries.frame.where(f"({usable_sql(entries.frame.columns)}) IS NOT TRUE")
+    return scanned(entries, len, sum)[0] if has_rows(unusable) else entries
 
 
 def scanned(
@@ -31,7 +40,7 @@ def scanned(
     work = functools.partial(_of_partition, summarise, total)
     with explain_failures():
         found = entries.frame.select(names).mapInArrow(work, "summary binary").collect()
-    summaries, usable, bad = zip(
+    summaries, counts, bad = zip(
         (total([]), 0, 0), *(pickle.loads(r[0]) for r in found), strict=True
     )
     if sum(bad):
@@ -41,7 +50,7 @@ def scanned(
             "--skip-bad-rows (skip_bad_rows=True)."
         )
     frame = entries.frame.where(usable_sql(names))
-    return replace(entries, frame=frame, count=sum(usable)), total(summaries)
+    return replace(entries, frame=frame, count=sum(counts)), total(summaries)
 
 
 def _of_partition(
@@ -49,9 +58,9 @@ def _of_partition(
     total: Callable[[Iterable[T]], T],
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
-    summary, usable, bad = total([]), 0, 0
+    summary, count, bad = total([]), 0, 0
     for some in in_lists(batches, _ROWS // 4):
         found = screen(pa.Table.from_batches(some))
-        usable, bad = usable + len(found.usable), bad + found.bad
+        count, bad = count + len(found.usable), bad + found.bad
         summary = total([summary, summarise(found.usable)]) if len(found.usable) else summary
-    yield pa.record_batch([pa.array([pickle.dumps((summary, usable, bad))])], names=["summary"])
+    yield pa.record_batch([pa.array([pickle.dumps((summary, count, bad))])], names=["summary"])

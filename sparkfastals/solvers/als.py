@@ -17,8 +17,6 @@ Array = np.ndarray
 class Als(Solver):
     """Every row solves its ridge regression. Acceleration eases the start, and balances."""
 
-    keeps_pace = True
-
     def start(self, warm: Factors, rank: int) -> Factors:
         return (self.eased_start if self.problem.options.accelerate else super().start)(warm, rank)
 

@@ -20,7 +20,6 @@ _STEPS_A_DECADE = 8  # of the smoothing, which starts at one typical deviation o
 
 
 class CdL2(Solver):
-    keeps_pace = True
     smoothing: ClassVar[float | None] = None
 
     def start(self, warm: Factors, rank: int) -> Factors:
@@ -38,7 +37,6 @@ class CdL2(Solver):
 
 
 class CdL1(AbsoluteLoss, CdL2):
-    keeps_pace = False
     smoothing = 0.0
 
     def start(self, warm: Factors, rank: int) -> Factors:

@@ -16,9 +16,17 @@ from sparkfastals.solvers.shared.base import Run, Solver
 from sparkfastals.solvers.shared.problem import Factors, Problem
 
 RATIO = 0.8  # from one λ to the next
-LEAST_RANK = 5  # fewer directions take too long to find their places
+_LEAST_RANK = 5  # fewer directions take too long to find their places
+_LEAST_COUNT = 20  # entries of a mean row. With fewer, factors are slow to do the work of biases.
 _START = 1.25  # times the norm of the noise; the best λ for ratings is 0.4 to 0.9 times that norm
 _FAINT = 0.012  # at the start, the least curvature of a user's loss in any direction, over λ
+
+
+def suits(method: type[Solver], problem: Problem) -> bool:
+    options = problem.options
+    quick = method.keeps_pace and options.accelerate and not options.nonnegative
+    filled = problem.damping is not None or min(problem.mean_counts) >= _LEAST_COUNT
+    return quick and filled and options.rank >= _LEAST_RANK
 
 
 def start(problem: Problem) -> tuple[Factors, float]:
@@ -52,4 +60,4 @@ def ending(rank: int) -> tuple[float, int]:
 
     Under a low rank limit no new directions lag behind λ, but those that there are turn slowly.
     """
-    return (1.15, 2) if rank >= 32 else (1.07, 4)
+    return (1.15, 2) if rank >= 32 else (1.07, 6)

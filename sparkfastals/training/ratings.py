@@ -29,6 +29,7 @@ _CLEAR_RISE = 1.005  # of the error
 # The best λ is a like multiple of the error in most data. Where that multiple falls to this share
 # of the first, the entries barely decide the factors, and λ has outrun them.
 _OUTRUN = 0.12
+_SWINGING = 0.4  # above this share, factors that must also take up the means make the error swing
 
 
 def tune(data: Ingested, options: FitOptions, monitor: FitMonitor) -> Tuned | None:
@@ -76,23 +77,29 @@ def _descend(held: Holdout, monitor: FitMonitor) -> Tuned:
 
 def _glide(problem: Problem, search: Search, monitor: FitMonitor) -> bool:
     """Take one iteration at each λ. False if the solver cannot keep pace, or has not."""
-    method, options, points = solver_for(problem.options), problem.options, search.points
+    method, points = solver_for(problem.options), search.points
 
     def add(lam: float, last: Factors, first_lam: float) -> None:
         run = gliding.step(method(problem, lam), last, first_lam)
         monitor.show(f"λ path {len(points)}", run.history)
         search.add({"lam": lam}, run, last=run.factors)
 
-    quick = method.keeps_pace and options.accelerate and not options.nonnegative
-    if not points and quick and options.rank >= gliding.LEAST_RANK:
+    if not points and gliding.suits(method, problem):
         biases, top = gliding.start(problem)
         if top:
             add(top, biases, top)
     if not (points and points[0]["iterations"]):  # a path that settles takes none at λ_max
         return False
     first = points[0]
-    while search.best["lam"] * first["error"] >= _OUTRUN * first["lam"] * search.best["error"]:
+
+    def fallen(point: Point) -> float:
+        """Its λ for the least error, as a share of the first λ for the first error."""
+        return point["lam"] * first["error"] / (first["lam"] * search.best["error"] or 1)
+
+    while fallen(search.best) >= _OUTRUN:
         lam = _next_lambda(points, search.best, gliding.RATIO)
+        if lam is None and problem.damping is None and fallen(points[-1]) > _SWINGING:
+            lam = points[-1]["lam"] * gliding.RATIO
         if lam is None:
             return True
         add(lam, search.factors["last"], first["lam"])

@@ -51,7 +51,7 @@ def test_small_work_needs_no_task(any_session):
     assert facts == pytest.approx(sf.evaluate(MODEL, TEST, exclude=TRAIN))
 
 
-@pytest.mark.parametrize("limit", ["FEW_ROWS", "FEW_RESULTS", "TASK_WORK"])
+@pytest.mark.parametrize("limit", ["_FEW_ROWS", "_FEW_RESULTS", "TASK_WORK"])
 def test_large_work_is_left_to_spark(spark, monkeypatch, limit):
     monkeypatch.setattr(nearby, limit, 100)
     with no_tasks(), pytest.raises(AssertionError, match="was sent"):
@@ -89,3 +89,16 @@ def test_evaluate_takes_at_most_eight_jobs(spark):
     assert 0 < len(context.statusTracker().getJobIdsForGroup(group)) <= 8
     with pytest.warns(sf.DataWarning, match="3 rows"):
         assert facts == pytest.approx(sf.evaluate(model, test, k=3, exclude=TRAIN))
+
+
+def test_the_drivers_rows_reach_storage_that_only_spark_can_write(
+    spark, run, tmp_path, monkeypatch
+):
+    MODEL.save(tmp_path / "m")
+    TEST.to_csv(tmp_path / "pairs.csv", index=False)
+    monkeypatch.setattr("sparkfastals.io.spark.writing._reach", lambda path: None)
+    there = "--out", tmp_path / "out.parquet", "--master", "local[2]"
+    with no_tasks():
+        run("predict", tmp_path / "m", tmp_path / "pairs.csv", *there)
+    found = pd.read_parquet(tmp_path / "out.parquet").prediction
+    assert list(found) == list(MODEL.predict(TEST.user, TEST.item))

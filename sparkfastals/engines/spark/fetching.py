@@ -16,8 +16,14 @@ from sparkfastals.engines.spark.workers import explain_failures
 
 _WIDTHS = {"tinyint": 1, "smallint": 2, "int": 4, "float": 4, "bigint": 8, "double": 8}
 _PIECE_BYTES = 4 << 20
-ROW_NUMBER = f"monotonically_increasing_id() & {2**33 - 1} AS _row"  # within its partition
-_NUMBERED = "spark_partition_id() AS _part", ROW_NUMBER
+_ROW_NUMBER = f"monotonically_increasing_id() & {2**33 - 1} AS _row"  # within its partition
+_NUMBERED = "spark_partition_id() AS _part", _ROW_NUMBER
+
+
+def has_rows(frame: Any) -> bool:
+    """Where it should have none. One job, where `count` takes two, and `isEmpty` more."""
+    with explain_failures():
+        return bool(frame.selectExpr(_ROW_NUMBER).where("_row = 0").collect())
 
 
 class Census:

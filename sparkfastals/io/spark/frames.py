@@ -15,7 +15,7 @@ from sparkfastals.core import ids
 from sparkfastals.core.entries import SparkEntries, usable_sql
 from sparkfastals.core.roles import IDS, ROLES
 from sparkfastals.core.times import DAY
-from sparkfastals.engines.spark.fetching import ROW_NUMBER
+from sparkfastals.engines.spark.fetching import has_rows
 from sparkfastals.engines.spark.workers import explain_failures
 from sparkfastals.errors import InputError
 from sparkfastals.io import cells, column_choice, columns, identifiers, rows, times
@@ -107,8 +107,7 @@ def read_frame(frame: Any, name: str, options: ReadSpec, ordered: bool = False) 
     passed = [f"c{at} AS {key}" for key, at in choice.carried.items()] + ["`order`"] * ordered
     casts = {role: _cast(sql[at], kinds[at], role, options) for role, at in places}
     odd = " OR ".join(filter(None, (_odd(sql[at], kinds[at], role) for role, at in places)))
-    with explain_failures():
-        plain = all(casts.values()) and not (odd and _has_rows(frame.where(odd)))
+    plain = all(casts.values()) and not (odd and has_rows(frame.where(odd)))
     if not plain:
         frame = frame.selectExpr(*(f"{sql[at]} AS `{role}`" for role, at in places), *passed)
         return _in_two_passes(frame, None, options, choice.stats, name)
@@ -120,11 +119,6 @@ def read_frame(frame: Any, name: str, options: ReadSpec, ordered: bool = False) 
     elif options.skip_bad_rows:
         frame = frame.where(usable_sql(options.roles))
     return SparkEntries(frame, choice.stats.describe(name), naming=choice.stats.naming)
-
-
-def _has_rows(frame: Any) -> bool:
-    """In one job, where `count` takes two, and `isEmpty` more."""
-    return bool(frame.selectExpr(ROW_NUMBER).where("_row = 0").collect())
 
 
 def _in_two_passes(

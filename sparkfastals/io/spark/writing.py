@@ -32,7 +32,7 @@ class Packed(NamedTuple):
     """A result that Python makes, in two forms. Spark moves the second several times as fast."""
 
     rows: Any
-    packs: Any  # of `PACKS`, from `pack`; or an Arrow table, if the driver has made the rows
+    packs: Any  # of `PACKS`, from `pack`; or all rows as an Arrow table, and then `rows` has none
 
 
 def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
@@ -46,6 +46,8 @@ def write_frame(frame: Any, path: PathLike, replacing: bool = False) -> None:
     place = _reach(path)
     with sources.failures(f"write {name}", _REMEDY):
         if place is None:
+            if isinstance(packs, pa.Table):
+                frame = frame.sparkSession.createDataFrame(packs, frame.schema)
             _write_folder(frame, without_credentials(str(path)))
             return
         refuse_folder(place)

@@ -12,8 +12,8 @@ from sparkfastals.model.data import ModelData
 from sparkfastals.options import collect_mode
 from sparkfastals.scoring.spark.lists import TASK_WORK, work_for
 
-FEW_ROWS = 1 << 21  # of an input
-FEW_RESULTS = 1 << 18  # rows, which Spark's driver then holds in a DataFrame's plan
+_FEW_ROWS = 1 << 21  # of an input
+_FEW_RESULTS = 1 << 18  # rows, which Spark's driver then holds in a DataFrame's plan
 
 
 def fetched(
@@ -29,12 +29,12 @@ def fetched(
         return None
     tables: list[Any] = []
     for frame in (asked, seen):
-        table = None if frame is None else fetch(frame, collect, FEW_ROWS)
+        table = None if frame is None else fetch(frame, collect, _FEW_ROWS)
         if frame is not None and (table is None or _has_odd_rows(table)):
             return None
         if k and not tables:
             users = model.users.rows if table is None else len(table["user"].unique())
-            if work_for(users, model) > TASK_WORK or users * k > FEW_RESULTS:
+            if work_for(users, model) > TASK_WORK or users * k > _FEW_RESULTS:
                 return None
         tables.append(table)
     return tables
@@ -52,6 +52,10 @@ def for_results(collect: str | None) -> str | None:
 
 
 def as_frame(session: Any, tables: Iterable[pa.Table], schema: str | None, packed: bool) -> Any:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
     table = pa.concat_tables(tables)
-    frame = session.createDataFrame(table, schema)
+    frame = session.createDataFrame(
+        table[:0] if packed else table, schema or from_arrow_schema(table.schema)
+    )
     return Packed(frame, table) if packed else frame
