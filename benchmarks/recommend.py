@@ -26,7 +26,7 @@ from benchmarks.common import CORES, print_table, timed
 from benchmarks.real import split
 from benchmarks.scale_out import DEFAULTS, own_memory
 from sparkfastals.cli.main import cli
-from sparkfastals.ml import SoftImputeALSModel
+from sparkfastals.ml import SoftImputeALS, SoftImputeALSModel
 from sparkfastals.model.parted import PART_BYTES
 from sparkfastals.scoring.spark.recommend import recommend_frame
 from tests.parts import in_parts
@@ -233,9 +233,13 @@ def market_steps(session, name, scratch):
     def discard(use):
         use(SoftImputeALSModel.load(saved)).write.format("noop").mode("append").save()
 
+    store = "--store", f"{scratch}/store", "--force"
+    estimator = SoftImputeALS(rank=32, regParam=0.1, maxIter=3)
     seen, pairs = session.read.parquet(train), session.read.parquet(test)
     return {
         "fit": partial(run, "fit", train, "--out", model, *MARKET_FIT),
+        "retrain": partial(run, "retrain", "--input", train, *store, *MARKET_FIT),
+        "Estimator": lambda: estimator.fit(seen).save(f"{scratch}/fitted"),
         "predict": partial(run, "predict", model, test, *out),
         "evaluate": partial(run, "evaluate", model, test),
         "evaluate-lists": partial(run, "evaluate", model, test, "--exclude", train),
