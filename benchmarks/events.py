@@ -107,10 +107,8 @@ def tuned(name, data, peer, rank):
 def lists():
     for name in ("ml-1m", "lastfm", "gowalla"):
         data, row = Events(name), {"NDCG at 20, rank 64": name}
-        sf.fit(data.table[:300_000], implicit=True, max_iter=1)  # loads the kernels
-        seconds, model = timed(lambda data=data: sf.fit(data.table, implicit=True))
+        model = sf.fit(data.table, implicit=True)
         chosen = {"alpha": model.training.notes["alpha"], "lam": model.lam}
-        once, _ = timed(lambda data=data, c=chosen: sf.fit(data.table, implicit=True, **c))
         popular = np.ones((data.shape[0], 1)), np.asarray(data.seen.sum(axis=0)).T
         row["Most popular"] = f"{data.score(*popular)[0]:.3f}"
         for title, peer in PEERS.items():
@@ -119,7 +117,7 @@ def lists():
             )
         row["sparkfastals, no settings"] = f"{data.score(*data.factors(model))[0]:.3f}"
         row["Its α, λ"] = "{alpha:.2g}, {lam:.3g}".format(**chosen)
-        yield row | {"Its search, in fits": f"{seconds / once:.1f}"}
+        yield row
 
 
 def records():
