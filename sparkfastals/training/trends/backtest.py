@@ -36,6 +36,7 @@ _MOST_PAIRS, _MOST_USERS = 6000, 2000  # of a window's panel
 _ITERATIONS = 6  # in all: one for each window but the first
 _LEAST_PAST = 0.7  # of the rows, for α and λ to be chosen without the windows
 _EARLIER = 0.7  # how much a window counts, beside the one after it
+_SHORTER = 0.995  # of the score, for each half-life below the trending list's: those follow chance
 _HALF_LIVES = 4.0 ** -np.arange(1, 8)  # as shares of the log's span
 _POWERS = (0.0, 1 / 3, 2 / 3, 1.0)
 _SURE = 3  # standard errors, by which recent counts must foretell the windows better than all do
@@ -171,4 +172,4 @@ def _best(
     first = max(own, key=lambda column: score(Setting(WEIGHTS[-1], column)))
     start = Setting(weights[(len(weights) - 1) // 2], first, _POWERS[2], max(first - 1, 0))
     axes = {"half_life": own, "lift_half_life": lifts, "power": _POWERS, "weight": weights}
-    return climb(score, start, axes)
+    return climb(lambda one: score(one) * _SHORTER ** max(one.half_life - first, 0), start, axes)
