@@ -44,6 +44,9 @@ SIDES = {  # each with its layout, and the columns that give it that shape
 }
 FITS = list(itertools.product(clusters.ENGINES, SIDES))  # on each cluster
 LOSSES, CROWDS = ("none", "kill", "decommission"), ("none", "a busy core", "a second fit")
+# A spot machine goes when its notice ends. Spark would keep it for as long as it has blocks that
+# the only other executor has too, and a Connect server frees those when it next collects garbage.
+NOTICE = clusters.DECOMMISSIONING | {"spark.executor.decommission.forceKillTimeout": "40s"}
 SECONDS = 8  # within which the disturbances begin
 
 
@@ -115,7 +118,7 @@ def disturbed_fit(cluster, table, engine, side, rng):
 def on_cluster(name, seed):
     warnings.simplefilter("ignore", sf.ConvergenceWarning)
     (settings, hosts), rng = CLUSTERS[name], random.Random(f"{seed} {name}")
-    with clusters.cluster(clusters.DECOMMISSIONING | settings, hosts, executors=2) as cluster:
+    with clusters.cluster(NOTICE | settings, hosts, executors=2) as cluster:
         table = ratings(cluster.spark).toArrow()
         for engine, side in rng.sample(FITS, len(FITS)):
             disturbed_fit(cluster, table, engine, side, rng)
