@@ -21,7 +21,7 @@ from sparkfastals.core.entries import Data
 from sparkfastals.core.ids import lookup
 from sparkfastals.errors import InputError
 from sparkfastals.io.options import ReadOptions
-from sparkfastals.model.data import ModelData
+from sparkfastals.model.data import ModelData, known_until
 from sparkfastals.options import EngineOptions
 from sparkfastals.scoring.errors import Scored, sum_errors, total
 from sparkfastals.scoring.metrics import Errors
@@ -111,8 +111,8 @@ def _lists(
         facts = judge_lists(model, data, k, train, engine.staging)
     except NothingLiked:
         facts = None
-    caution = why_test_is_early(model, total(model, data, engine.staging).early)
-    return ListFacts(data.description, train is not None, facts, caution)
+    early = 0 if known_until(model) is None else total(model, data, engine.staging).early
+    return ListFacts(data.description, train is not None, facts, why_test_is_early(model, early))
 
 
 def _is_training(model: ModelData, data: Observed) -> bool:
