@@ -1,7 +1,6 @@
 """Lists judged on the events that came next, and what times cost (pip install implicit).
 
     python -m benchmarks.tomorrow lists [LOG ...] [--cuts 0.75 0.85 0.95] [--no-peer]
-    python -m benchmarks.tomorrow costs [LOG ...]
     python -m benchmarks.tomorrow shop
     python -m benchmarks.tomorrow spark
     python -m benchmarks.tomorrow thin
@@ -124,16 +123,15 @@ def lists(names, cuts, peer):
     print(f"Geometric mean: {statistics.geometric_mean(ratios):.3f}")
 
 
-def cost(name, log, repeats):
-    """The two fits take turns, so that the machine's mood is the same for both."""
+def cost(log):
     sf.fit(log[:200_000], implicit=True, time_col="time", max_iter=1)  # loads the kernels
     fits = (
         lambda: sf.fit(log.select(["user", "item"]), implicit=True),
         lambda: sf.fit(log, implicit=True, time_col="time"),
     )
-    plain, with_times = np.median([[timed(fit)[0] for fit in fits] for _ in range(repeats)], axis=0)
+    plain, with_times = (timed(fit)[0] for fit in fits)
     shown = {"Without times": f"{plain:.2f} s", "With": f"{with_times:.2f} s"}
-    return {"A fit that tunes itself": name} | shown | {"Ratio": f"{with_times / plain:.2f}"}
+    return shown | {"Ratio": f"{with_times / plain:.2f}"}
 
 
 def timed_shop():
@@ -196,7 +194,7 @@ def thin():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("what", choices=["lists", "costs", "shop", "spark", "thin"])
+    parser.add_argument("what", choices=["lists", "shop", "spark", "thin"])
     parser.add_argument("logs", nargs="*", default=TIMED)
     parser.add_argument("--cuts", nargs="+", type=float, default=[0.75, 0.85, 0.95])
     parser.add_argument("--no-peer", action="store_true")
@@ -206,10 +204,7 @@ if __name__ == "__main__":
     print(common.machine())
     if given.what == "lists":
         lists(given.logs, given.cuts, not given.no_peer)
-    elif given.what == "costs":
-        tables = ((name, pa.Table.from_pandas(read(name))) for name in given.logs)
-        print_table([cost(name, log, 3) for name, log in tables])
     elif given.what == "shop":
-        print_table([cost("shop", timed_shop(), 1)])
+        print_table([cost(timed_shop())])
     else:
         on_spark() if given.what == "spark" else thin()
