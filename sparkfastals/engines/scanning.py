@@ -24,7 +24,11 @@ def usable(entries: Data) -> Data:
     if isinstance(entries, Entries):
         return entries
     unusable = entries.frame.where(f"({usable_sql(entries.frame.columns)}) IS NOT TRUE")
-    return scanned(entries, len, sum)[0] if has_rows(unusable) else entries
+    return scanned(entries, len, _nothing)[0] if has_rows(unusable) else entries
+
+
+def _nothing(_: Iterable[int]) -> int:
+    return 0
 
 
 def scanned(
