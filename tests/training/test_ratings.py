@@ -106,3 +106,22 @@ def test_one_gross_error_among_the_held_out_entries_does_not_set_the_first_lambd
     clean = sf.fit(x).training.path[0]["lam"]
     x[cell] = 3000
     assert sf.fit(x).training.path[0]["lam"] < 1.5 * clean
+
+
+def test_a_fit_without_biases_is_not_stopped_by_the_first_swing_of_its_error(real_data):
+    """These are the Estimator's defaults. Stopping there would leave an error of 1.19."""
+    rows = np.loadtxt(real_data / "ml-100k/u.data", np.int32)
+    table = pa.table({"user": rows[:, 0], "item": rows[:, 1], "rating": rows[:, 2].astype(float)})
+    tenth = np.arange(len(rows)) % 10 == 9
+    train, test = table.filter(~tenth), table.filter(tenth)
+    options = {"rank": 10, "center": "none", "weighting": 1}
+    model = sf.fit(train, **options)
+    errors = [point["error"] for point in model.training.path]
+    assert errors[2] > errors[1]
+    best = min(rmse(sf.fit(train, lam=lam, **options), test) for lam in (6, 8, 11))
+    assert rmse(model, test) < 1.005 * best
+
+
+def test_thin_ratings_without_biases_get_a_path_that_settles():
+    model = sf.fit(synthetic.ratings(2000, 300, 12_000), rank=10, center="none")
+    assert all(point["iterations"] > 1 for point in model.training.path[1:])
