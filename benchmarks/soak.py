@@ -44,8 +44,7 @@ SIDES = {  # each with its layout, and the columns that give it that shape
 }
 FITS = list(itertools.product(clusters.ENGINES, SIDES))  # on each cluster
 LOSSES, CROWDS = ("none", "kill", "decommission"), ("none", "a busy core", "a second fit")
-# A spot machine goes when its notice ends. Spark would keep it for as long as it has blocks that
-# the only other executor has too, and a Connect server frees those when it next collects garbage.
+# A spot machine goes when its notice ends, whether or not Spark has moved all its blocks.
 NOTICE = clusters.DECOMMISSIONING | {"spark.executor.decommission.forceKillTimeout": "40s"}
 SECONDS = 8  # within which the disturbances begin
 

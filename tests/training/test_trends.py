@@ -217,7 +217,7 @@ def test_a_thin_log_does_not_lose_to_the_most_popular_items(seed, time_col, tren
     """By chance, the last of these logs seems to have a trend, which must do no harm either."""
     train, test = thin_log(seed, 7000), thin_log(9, 20_000)[["user", "item"]]
     model = sf.fit(train, implicit=True, time_col=time_col, rank=16)
-    assert model.kind.name == "popular events"
+    assert (model.kind.name, blend_in(model).fades) == ("popular events", False)
     assert any("no tastes" in str(warning.message) for warning in recwarn) != trend
     with pytest.warns(sf.DataWarning, match="no better"):
         alone = sf.evaluate(
@@ -310,4 +310,4 @@ def test_a_thin_fit_that_is_well_ahead_keeps_its_lead(real_data):
     train, test = pairs[:3500], pairs[3500:]
     models = [sf.fit(train, implicit=True, rank=16, seed=seed) for seed in range(6)]
     found = [sf.evaluate(model, test, 20, train) for model in models]
-    assert np.mean([facts["ndcg"] / facts["popular_ndcg"] for facts in found]) > 1.25
+    assert np.mean([facts["ndcg"] / facts["popular_ndcg"] for facts in found]) > 1.3
